@@ -72,8 +72,7 @@ def test_a_port_goes_down_and_comes_back(appliance, wire, device, end):
         assert balance(weir.metrics(), "download")["sent"] == arrived(wire.client) == 200
         if "xdp" in device:
             # Its driver never gives back the mbufs in its rings.
-            weir.process.terminate()
-            assert weir.process.wait(20) == 0
+            assert weir.end(signal.SIGTERM) == 0
 
 
 def test_frames_too_long_for_the_peer_are_counted_and_hold_up_no_others(appliance, namespaces):
@@ -93,7 +92,7 @@ def test_an_interface_that_is_made_anew_ends_the_process(appliance, wire):
         wait_for_link(weir, "lan", False)
         peer = ("peer", "eth0", "netns", wire.client.namespace)
         run("ip", "link", "add", wire.client.port, "type", "veth", *peer)
-        assert weir.process.wait(20) == 1
+        assert weir.wait_for_end() == 1
         assert "port lan is lost" in weir.log
 
 
@@ -128,8 +127,7 @@ def test_a_port_that_weir_took_down_does_not_stay_down(appliance, wire):
         assert_forwards(wire)
         plug(wire.client, False)
         wait_for("the server to notice", lambda: not has_carrier(wire.server))
-        weir.process.kill()
-        weir.process.wait()
+        weir.end(signal.SIGKILL)
     plug(wire.client, True)
     with weir:
         wait_for("the server's link", lambda: weir.metrics().total("weir_port_up") == 2)
@@ -142,8 +140,7 @@ def test_kill_9_and_a_restart_under_load(appliance, wire):
     with weir:
         send(wire.server, 400)
         weir.wait_until("weir_link_queued_packets", 1, link="download")
-        weir.process.kill()
-        weir.process.wait()
+        weir.end(signal.SIGKILL)
     assert weir.socket.exists()
     with weir:
         assert_forwards(wire)
@@ -267,7 +264,7 @@ def test_a_core_that_hangs_ends_the_process(appliance, folder, cpus):
     with appliance(config) as weir:
         with faults.stopped(faults.packet_cores(weir)[1]):
             wait_for("weir to end", lambda: faults.has_begun_to_exit(weir))
-        assert weir.process.wait(10) == 1
+        assert weir.wait_for_end(10) == 1
         assert f"the packet core on CPU {cpus[1]} has hung" in weir.log
 
 
@@ -276,7 +273,7 @@ def test_a_core_that_panics_ends_the_process(appliance, folder):
     need(platform.machine() == "x86_64", "x86-64")
     with appliance(memif_config(folder)) as weir:
         faults.panic(weir)
-        assert weir.process.wait(30) == -signal.SIGABRT
+        assert weir.wait_for_end(30) == -signal.SIGABRT
         assert "attempt to divide by zero" in weir.log
 
 

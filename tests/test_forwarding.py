@@ -82,8 +82,7 @@ def test_a_stop_under_load_gives_every_mbuf_back(appliance, folder, cpus, stop):
     config = config.replace("in0.pcap", "in0.pcap,infinite_rx=1")
     with appliance(config + LINK + 'rate = "1mbit"') as weir:
         metrics = weir.wait_until("weir_link_dropped_packets_total", 100_000, reason="queue_full")
-        weir.process.send_signal(stop)
-        assert weir.process.wait(20) == 0
+        assert weir.end(stop) == 0
     parts = [f"weir_link_{p}" for p in ("sent_packets_total", "dropped_packets_total")]
     accounted = sum(map(metrics.total, [*parts, "weir_link_queued_packets"]))
     assert accounted == metrics.total("weir_link_received_packets_total")

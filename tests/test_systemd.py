@@ -61,7 +61,7 @@ def test_it_reports_being_ready_reloading_and_stopping(folder, manager):
         assert weir.command("reload").returncode == 1
         weir.process.terminate()
         assert news(manager) == "STOPPING=1"
-        assert weir.process.wait(20) == 0
+        assert weir.wait_for_end() == 0
 
 
 def test_the_watchdog_is_fed_only_while_the_packet_core_turns(folder, manager):

@@ -87,6 +87,7 @@ class Appliance:
         self.config.write_text(f"{config}\n{own}")
 
     def __enter__(self) -> Self:
+        self._end_was_expected = False
         with self.log_file.open("w") as log:
             command = [*self.prefix, str(self.binary), "run", str(self.config)]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
@@ -105,9 +106,15 @@ class Appliance:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        """Unless it has ended already, it must stop cleanly with every mbuf back in the pool."""
-        if self.process.poll() is not None:
-            return
+        """It must still be running, and must stop cleanly with every mbuf back in the pool.
+
+        Only `end` and `wait_for_end` excuse it.
+        """
+        if (status := self.process.poll()) is not None:
+            # Ctrl-C reaches weir as well. Any other failure is best explained by weir's log.
+            if self._end_was_expected or failure is KeyboardInterrupt:
+                return
+            raise RuntimeError(f"weir ended unasked (status {status}):\n{self.log}")
         self.process.send_signal(signal.SIGTERM)
         try:
             status = self.process.wait(20)
@@ -115,6 +122,19 @@ class Appliance:
             self.process.kill()
         if failure is None and (status != 0 or "stopped with the pool full" not in self.log):
             raise RuntimeError(f"weir did not stop cleanly (status {status}):\n{self.log}")
+
+    def wait_for_end(self, seconds: float = 20) -> int:
+        """The status of a weir that is meant to end. The caller judges it."""
+        status = self.process.wait(seconds)
+        self._end_was_expected = True
+        return status
+
+    def end(self, how: signal.Signals) -> int:
+        """Ends a running weir with a signal, and gives its status."""
+        if (status := self.process.poll()) is not None:
+            raise RuntimeError(f"weir ended before {how.name} (status {status}):\n{self.log}")
+        self.process.send_signal(how)
+        return self.wait_for_end()
 
     @property
     def log(self) -> str:

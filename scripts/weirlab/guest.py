@@ -164,6 +164,7 @@ class GuestAppliance:
         self.guest, self.binary, self.config = guest, binary, config
 
     def __enter__(self) -> Self:
+        self._end_was_expected = False
         (self.guest.folder / "weir.toml").write_text(self.config)
         (self.guest.folder / "weir.log").write_text("")
         start = f"{self.binary} run weir.toml & echo $! > weir.pid; wait $!; echo ended with $?"
@@ -175,14 +176,17 @@ class GuestAppliance:
 
     def __exit__(self, failure: object, *_: object) -> None:
         if "ended with" not in self.log:
-            self.signal("TERM")
+            self.end("TERM")
             if failure is None and not re.search("the pool full.*\nended with 0", self.log):
                 raise RuntimeError(f"weir did not stop cleanly:\n{self.log}")
+        elif not self._end_was_expected:
+            raise RuntimeError(f"weir ended unasked:\n{self.log}")
 
-    def signal(self, name: str) -> None:
-        """Returns once it has ended."""
+    def end(self, name: str) -> None:
+        """Sends a running weir the signal of this name, and returns once it has ended."""
         self.guest.run(f"kill -{name} $(cat weir.pid)")
         wait_for("weir to end", lambda: "ended with" in self.log, 120)
+        self._end_was_expected = True
 
     @property
     def log(self) -> str:

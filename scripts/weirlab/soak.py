@@ -130,7 +130,6 @@ def soak(
             reload(weir, folder, outcome.reloads)
             show(outcome)
     # Leaving the block has checked that the pool is full, so nothing can be queued uncounted.
-    require(weir.process.returncode == 0, f"weir ended by itself:\n{weir.log[-2000:]}")
     for link in LINKS:
         counts = outcome.links[link] = weir.final_counts(link)
         require(counts["received"] == counts["sent"] + counts["dropped"], f"{link}: {counts}")

@@ -139,7 +139,7 @@ def test_forwarding_resumes_after_a_pulled_cable_and_after_kill_9(guest, models)
         bench.plug("lan", True)
         bench.wait_for_links(wan=True, lan=True)
         bench.assert_carries(ORDINARY)
-        weir.signal("KILL")
+        weir.end("KILL")
     with bench.running():
         bench.assert_carries(ORDINARY)
 
