@@ -105,14 +105,14 @@ class Appliance:
             raise
         return self
 
-    def __exit__(self, failure: object, *_: object) -> None:
+    def __exit__(self, _kind: object, failure: BaseException | None, _trace: object) -> None:
         """It must still be running, and must stop cleanly with every mbuf back in the pool.
 
         Only `end` and `wait_for_end` excuse it.
         """
         if (status := self.process.poll()) is not None:
             # Ctrl-C reaches weir as well. Any other failure is best explained by weir's log.
-            if self._end_was_expected or failure is KeyboardInterrupt:
+            if self._end_was_expected or isinstance(failure, KeyboardInterrupt):
                 return
             raise RuntimeError(f"weir ended unasked (status {status}):\n{self.log}")
         self.process.send_signal(signal.SIGTERM)
@@ -120,8 +120,12 @@ class Appliance:
             status = self.process.wait(20)
         finally:
             self.process.kill()
-        if failure is None and (status != 0 or "stopped with the pool full" not in self.log):
-            raise RuntimeError(f"weir did not stop cleanly (status {status}):\n{self.log}")
+        if status != 0 or "stopped with the pool full" not in self.log:
+            complaint = f"weir did not stop cleanly (status {status}):\n{self.log}"
+            if failure is None:
+                raise RuntimeError(complaint)
+            # A dying weir's sockets close before it can be reaped, so this may be the cause.
+            failure.add_note(complaint)
 
     def wait_for_end(self, seconds: float = 20) -> int:
         """The status of a weir that is meant to end. The caller judges it."""
