@@ -1,4 +1,5 @@
-/* What the benchmark's two DPDK programs share. */
+/* What the benchmark's DPDK programs share. */
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -30,4 +31,22 @@ static struct rte_mempool *start_ports(unsigned mbufs)
 		must(rte_eth_dev_start(port) == 0, "starting a port");
 	}
 	return pool;
+}
+
+/* Set at the start, so that the first answer says that the program is ready. */
+static volatile sig_atomic_t asked = 1;
+
+/* The handler for SIGUSR1. */
+static inline void ask(int signal __rte_unused)
+{
+	asked = 1;
+}
+
+static inline void answer_if_asked(uint64_t received, uint64_t sent)
+{
+	if (unlikely(asked)) {
+		asked = 0;
+		printf("counts %" PRIu64 " %" PRIu64 "\n", received, sent);
+		fflush(stdout);
+	}
 }

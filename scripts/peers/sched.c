@@ -11,8 +11,6 @@
  *
  * For each SIGUSR1 it prints the packets received and sent so far.
  */
-#include <signal.h>
-
 #include "common.h"
 #include <rte_hash_crc.h>
 #include <rte_meter.h>
@@ -22,12 +20,6 @@
 
 static struct rte_meter_trtcm_profile meter_profile;
 static struct rte_meter_trtcm meter;
-static volatile sig_atomic_t asked;
-
-static void ask(int signal __rte_unused)
-{
-	asked = 1;
-}
 
 static struct rte_sched_port *new_scheduler(uint64_t rate, uint32_t pipes, uint16_t queue_packets,
 					    uint64_t plan)
@@ -124,12 +116,8 @@ int main(int argc, char **argv)
 	uint64_t received = 0, sent = 0;
 	struct rte_mbuf *burst[BURST];
 	signal(SIGUSR1, ask);
-	for (asked = 1;;) {
-		if (unlikely(asked)) {
-			asked = 0;
-			printf("counts %" PRIu64 " %" PRIu64 "\n", received, sent);
-			fflush(stdout);
-		}
+	for (;;) {
+		answer_if_asked(received, sent);
 		uint16_t in = rte_eth_rx_burst(0, 0, burst, BURST), ready = in;
 		if (scheduler) {
 			uint64_t now = rte_rdtsc();

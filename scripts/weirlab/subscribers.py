@@ -2,7 +2,7 @@
 
 import ipaddress
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 HEADER = (
@@ -21,29 +21,41 @@ def address_of(number: int) -> str:
     return str(ipaddress.IPv4Address("100.64.0.0") + number)
 
 
-def row(name: str, addresses: str, plan_mbps: float, site: str = "", ipv6: str = "") -> str:
-    return f'{name},{name},{name},,{site},,"{addresses}",{ipv6},0,0,{plan_mbps},{plan_mbps},'
+def prefix_of(number: int) -> str:
+    return f"2001:db8:{number >> 8:x}:{number & 255:x}00::/56"
+
+
+def row(
+    name: str,
+    addresses: str,
+    plan_mbps: float,
+    site: str = "",
+    ipv6: str = "",
+    guarantee_mbps: float = 0,
+) -> str:
+    rates = f"{guarantee_mbps},{guarantee_mbps},{plan_mbps},{plan_mbps}"
+    return f'{name},{name},{name},,{site},,"{addresses}",{ipv6},{rates},'
+
+
+def node(mbps: float, children: Mapping[str, object] | None = None) -> dict[str, object]:
+    """A site, as network.json has it."""
+    below = {"children": children} if children else {}
+    return {"downloadBandwidthMbps": mbps, "uploadBandwidthMbps": mbps, **below}
+
+
+def write_tree(folder: Path, rows: Iterable[str], nodes: Mapping[str, object]) -> None:
+    (folder / "ShapedDevices.csv").write_text("\n".join([HEADER, *rows, ""]))
+    (folder / "network.json").write_text(json.dumps(nodes))
 
 
 def write_files(folder: Path, rows: Iterable[str], sites_mbps: dict[str, float]) -> None:
-    (folder / "ShapedDevices.csv").write_text("\n".join([HEADER, *rows, ""]))
-    network = {
-        name: {"downloadBandwidthMbps": mbps, "uploadBandwidthMbps": mbps}
-        for name, mbps in sites_mbps.items()
-    }
-    (folder / "network.json").write_text(json.dumps(network))
+    write_tree(folder, rows, {name: node(mbps) for name, mbps in sites_mbps.items()})
 
 
 def write_many(folder: Path, count: int, plan_mbps: float, sites: int = 0) -> None:
-    """Subscriber `n` has `address_of(n)` and an IPv6 prefix. The sites never fill."""
+    """Subscriber `n` has `address_of(n)` and `prefix_of(n)`. The sites never fill."""
     rows = (
-        row(
-            f"c{n}",
-            address_of(n),
-            plan_mbps,
-            f"s{n % sites}" if sites else "",
-            f"2001:db8:{n >> 8:x}:{n & 255:x}00::/56",
-        )
+        row(f"c{n}", address_of(n), plan_mbps, f"s{n % sites}" if sites else "", prefix_of(n))
         for n in range(count)
     )
     write_files(folder, rows, {f"s{n}": 400_000 for n in range(sites)})

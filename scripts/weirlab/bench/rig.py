@@ -112,6 +112,21 @@ class Rig:
             return self.measure(work, counts)
 
 
+def alternate(rig: Rig, *contenders: Callable[[], float]) -> list[list[float]]:
+    """Each contender's runs. They take turns, so that a noisy spell hits them all."""
+    rounds = [[contender() for contender in contenders] for _ in range(rig.rounds)]
+    return [list(runs) for runs in zip(*rounds, strict=True)]
+
+
+def ratios(ours: list[float], theirs: list[float]) -> str:
+    pairs = zip(ours, theirs, strict=True)
+    return spread(a / b for a, b in pairs)
+
+
+def mpps(runs: list[float]) -> str:
+    return f"{statistics.median(runs) / 1e6:.1f}"
+
+
 def weir_counts(weir: Appliance) -> Counts:
     text, names = weir.get("/metrics"), "weir_link_(?:received|sent)_packets_total"
     received, sent = re.findall(rf"^{names}\S* (\S+)", text, re.M)

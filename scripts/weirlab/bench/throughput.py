@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from statistics import median
 
-from .rig import Rig, spread
+from . import isp
+from .rig import Rig, alternate, mpps, ratios, spread
 from .workload import GBIT, IMIX, Workload
 
 DEQUEUE_SIZES = (16, 32, 48, 63)
@@ -39,21 +39,6 @@ WORKLOADS = {
     "full-plans-4k": subscribed(4096, 16, overloaded=True),
     "full-plans-100k": subscribed(100_000, 2, overloaded=True),
 }
-
-
-def alternate(rig: Rig, *contenders: Callable[[], float]) -> list[list[float]]:
-    """Each contender's runs. They take turns, so that a noisy spell hits them all."""
-    rounds = [[contender() for contender in contenders] for _ in range(rig.rounds)]
-    return [list(runs) for runs in zip(*rounds, strict=True)]
-
-
-def ratios(ours: list[float], theirs: list[float]) -> str:
-    pairs = zip(ours, theirs, strict=True)
-    return spread(a / b for a, b in pairs)
-
-
-def mpps(runs: list[float]) -> str:
-    return f"{median(runs) / 1e6:.1f}"
 
 
 def beside_peer(rig: Rig, name: str) -> list[str]:
@@ -116,3 +101,6 @@ def scaling(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
     }
     for name in filter(chosen, changes):
         yield [name, *between(rig, *changes[name])]
+    for workload in ("quiet", "plans", "sites"):
+        if chosen(name := f"two cores, isp {workload}"):
+            yield [name, *isp.one_core_and_two(rig, workload)]

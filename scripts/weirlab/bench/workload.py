@@ -1,7 +1,8 @@
 """What a benchmark offers a link, and how weir is set up for it."""
 
+import hashlib
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ SHORTEST = (60,)
 IMIX = (60,) * 7 + (590,) * 4 + (1514,)
 OVERHEAD_BYTES = 24
 GBIT = 10**9
+IPV4_DESTINATION, IPV4_ADDRESSES_AND_PORTS = slice(30, 34), slice(26, 38)
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,9 @@ class Workload:
         )
         subscribers.write_files(folder, rows, {})
         frames = list(self.frames(seed=1))
-        # As with RSS, a flow keeps to one queue.
-        parts = [[f for f in frames if f[35] % queues == q] for q in range(queues)]
-        return [write_pcap(folder / f"queue{q}.pcap", part) for q, part in enumerate(parts)]
+        # weir asks a NIC to hash the subscriber's address, or without subscribers the whole flow.
+        hashed = IPV4_DESTINATION if self.subscribers else IPV4_ADDRESSES_AND_PORTS
+        return write_queues(folder, ((frame[hashed], frame) for frame in frames), queues)
 
     def score(self, received: float, sent: float) -> float:
         """Packets a second. In overload they are those taken in, less any shortfall in output."""
@@ -127,6 +129,14 @@ class Workload:
                 red = { min = "10ms", max = "40ms", probability = 0.1 }
             """
         return text
+
+
+def write_queues(folder: Path, frames: Iterable[tuple[bytes, bytes]], queues: int) -> list[Path]:
+    """A capture for each receive queue. Each frame comes after the bytes that RSS would hash."""
+    parts: list[list[bytes]] = [[] for _ in range(queues)]
+    for key, frame in frames:
+        parts[hashlib.blake2s(key).digest()[0] % queues].append(frame)
+    return [write_pcap(folder / f"queue{q}.pcap", part) for q, part in enumerate(parts)]
 
 
 def pcap_device(captures: list[Path]) -> str:
