@@ -10,12 +10,12 @@ import select
 import shutil
 import socket
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from .appliance import Metrics, wait_for
+from .appliance import Metrics, install_packages, wait_for
 from .wire import run
 
 MODELS = {
@@ -51,21 +51,35 @@ done
 """
 
 
-def installed_kernel() -> str:
-    """The version of the newest kernel that has the modules."""
+def kernels() -> list[str]:
+    """The versions of those that have the modules, oldest first."""
     found = Path("/lib/modules").glob("*/kernel/net/9p/9pnet_virtio.ko")
-    versions = [path.parts[-5] for path in sorted(found, key=lambda path: path.stat().st_mtime)]
-    if not versions:
+    return [path.parts[-5] for path in sorted(found, key=lambda path: path.stat().st_mtime)]
+
+
+def install_guest_packages() -> None:
+    kernel = [] if kernels() else ["linux-image-amd64"]
+    install_packages("busybox-static", "cpio", "kmod", "qemu-system-x86", *kernel)
+
+
+def installed_kernel() -> str:
+    if not (versions := kernels()):
         raise RuntimeError("no kernel for the guest: install linux-image-amd64")
     return versions[-1]
 
 
 class Guest(ExitStack):
-    """`nics` gives each NIC's model by its name. `folder` is the only one that both can write."""
+    """`nics` gives each NIC's model by its name. `folder` is the only one that both can write.
 
-    def __init__(self, folder: Path, nics: Mapping[str, str]) -> None:
+    Its kernel cannot load modules on demand, so `modules` names any others that are needed.
+    """
+
+    def __init__(
+        self, folder: Path, nics: Mapping[str, str], cpus: int = 1, modules: Sequence[str] = ()
+    ) -> None:
         super().__init__()
-        self.folder, self.nics = folder, nics
+        self.folder, self.nics, self.cpus = folder, nics, cpus
+        self.modules = (*MODULES, *modules)
         self.addresses = {name: f"0000:00:{FIRST_SLOT + n:02x}.0" for n, name in enumerate(nics)}
         self.cables: dict[str, socket.socket] = {}
 
@@ -82,7 +96,7 @@ class Guest(ExitStack):
         for name in ("bin", "host", "modules"):
             (root / name).mkdir(parents=True)
         shutil.copy("/bin/busybox", root / "bin")
-        needed = run("/sbin/modprobe", "-S", kernel, "--show-depends", "-a", *MODULES)
+        needed = run("/sbin/modprobe", "-S", kernel, "--show-depends", "-a", *self.modules)
         for order, module in enumerate(dict.fromkeys(re.findall(r"insmod (\S+)", needed))):
             shutil.copy(module, root / f"modules/{order:02}.ko")
         addresses = " ".join(self.addresses.values())
@@ -105,6 +119,7 @@ class Guest(ExitStack):
         share = "local,security_model=none,multidevs=remap"
         line = f"""qemu-system-x86_64 -nodefaults -display none -no-reboot -serial stdio
             -M q35 -accel tcg -cpu Westmere -m 1536 -device intel-iommu,intremap=on,aw-bits=48
+            -smp {self.cpus}
             -chardev socket,id=monitor,fd={theirs[-1]} -mon monitor,mode=control
             -virtfs {share},mount_tag=host,path=/,readonly=on
             -virtfs {share},mount_tag=folder,path={self.folder}

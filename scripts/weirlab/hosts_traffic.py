@@ -4,6 +4,7 @@ import itertools
 import json
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from .appliance import wait_for
 from .wire import CLIENT_ADDRESS, Wire
@@ -29,6 +30,19 @@ class Transfer:
 
     def begin_tcp(self, seconds: int, flows: int) -> None:
         self.begin(seconds, "-C", "cubic", "-P", str(flows))
+
+    def begin_with_summary(self, seconds: int, *options: str) -> None:
+        """As `begin`, for a caller of `summary`."""
+        target = ("-c", self.address, "-p", self.port, "-t", str(seconds), "--json")
+        self.sender = self.wire.server.start("iperf3", *target, *options)
+
+    def summary(self) -> Any:
+        """The totals in the sender's report, which alone has round trips and retransmits."""
+        report = json.loads(self.sender.communicate(timeout=120)[0])
+        if "error" in report:
+            raise RuntimeError(f"iperf3 did not finish: {report['error']}")
+        self.receiver.communicate(timeout=120)
+        return report["end"]
 
     def goodputs(self) -> list[float]:
         """Each flow's bits a second at the receiver, without the start and the last second."""
