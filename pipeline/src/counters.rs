@@ -45,6 +45,8 @@ labelled! {
         /// A transmitting core was too far behind to take the packet.
         CoreBehind = "core_behind",
         Shutdown = "shutdown",
+        /// A later TCP acknowledgement said all that it did.
+        QueueAckFilter = "queue_ack_filter",
     }
 }
 

@@ -28,8 +28,9 @@ mod routes;
 mod scheduler;
 mod settings;
 mod sharing;
-mod subscribers;
+mod subscriber;
 mod sync;
+mod table;
 mod tables;
 mod units;
 mod virtual_link;
@@ -42,14 +43,17 @@ pub use frame_sizes::FrameSizes;
 pub use frames::{BURST, Frames, Handle};
 pub use ingress::{Ingress, Signals};
 pub use link::{Driver, Link, ListedFlow};
-pub use packet::{Burst, Datagram, Dscp, Encapsulation, FlowKey, rsvp_ip_offset, vlan::VlanId};
+pub use packet::{
+    Burst, Datagram, Dscp, Encapsulation, FlowKey, Wire, rsvp_ip_offset, vlan::VlanId,
+};
 pub use reserved::{
     MAX_PREDICTIVE_CLASSES, ReservationAdmission, ReservationSettings, ReservedFlow, ReservedFlows,
     ServiceUsage,
 };
 pub use routes::RouteTable;
-pub use scheduler::Usage;
 pub use settings::LinkSettings;
-pub use subscribers::{Member, Place, Subscribers, Unknown};
+pub use subscriber::model::{
+    Change, Member, Oversold, Place, Policy, Share, Subscribers, Unknown, Usage,
+};
 pub use units::{Bytes, Nanos, Rate};
 pub use virtual_link::{Fate, Frame, Outcome, VirtualLink};

@@ -7,6 +7,7 @@ use crate::{
     Egress, FlowKey, FrameSizes, Ingress, LinkSettings, Nanos, Place, Rate, ReservedFlow,
     ReservedFlows, RouteTable, ServiceUsage, Signals, Subscribers,
     admission::{Admission, Gate},
+    aqm::Aqm,
     class::Classes,
     mpls::LabelTable,
     packet::{Family, FlowHasher, Fragments, label},
@@ -14,9 +15,15 @@ use crate::{
     reserved::Services,
     routes::Routing,
     scheduler::{Queueing, Role, Scheduler},
+    settings::MAX_BUFFER,
     sharing::Commons,
-    subscribers::Plans,
+    subscriber::{
+        model::{Change, Oversold, Policy},
+        plans::{LEAST_BUFFER, Plans, changes::LinkFacts},
+        tree::{Tree, TreeSettings},
+    },
     tables::{Lasting, Tables},
+    units::Backlog,
 };
 
 /// What the driver knows and the configuration does not.
@@ -64,6 +71,8 @@ pub struct Link {
     queueing: Queueing,
     reserved_packets: u32,
     driver: Driver,
+    /// The slots for sites and for subscribers that the configuration before had, if it had any.
+    slots_before: Option<(usize, usize)>,
 }
 
 impl Link {
@@ -73,7 +82,17 @@ impl Link {
         subscribers: Option<&Subscribers>,
         driver: Driver,
     ) -> Result<Self, String> {
-        Self::build(settings, subscribers, driver, None)
+        Self::with_policy(settings, subscribers.zip(Some(&Policy::default())), driver)
+    }
+
+    /// As [`Self::new`], which has the default policy.
+    pub fn with_policy(
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+        driver: Driver,
+    ) -> Result<Self, String> {
+        let plans = Self::plans(settings, subscribers, &driver, None)?;
+        Self::build(settings, plans, driver, None)
     }
 
     /// The same link with other settings. It shares this one's protected flows.
@@ -82,11 +101,43 @@ impl Link {
         settings: &LinkSettings,
         subscribers: Option<&Subscribers>,
     ) -> Result<Self, String> {
+        self.reconfigured_with_policy(settings, subscribers.zip(Some(&Policy::default())))
+    }
+
+    /// As [`Self::reconfigured`], which has the default policy.
+    pub fn reconfigured_with_policy(
+        &self,
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+    ) -> Result<Self, String> {
         let exits = |settings: &LinkSettings| (settings.shards(), settings.diverts_to().is_some());
         if exits(settings) != exits(self.settings()) {
             return Err("a change to `shards` or `divert` needs a restart".into());
         }
-        Self::build(settings, subscribers, self.driver.clone(), Some(&self.tables))
+        let plans = Self::plans(settings, subscribers, &self.driver, self.tables.plans.as_deref())?;
+        Self::build(settings, plans, self.driver.clone(), Some(&self.tables))
+    }
+
+    /// The same link with a few changes to its subscribers, all of them or none. What that costs,
+    /// with [`Self::successors`], does not depend on how many subscribers there are.
+    pub fn changed(&self, changes: &[Change]) -> Result<Self, String> {
+        let plans =
+            self.tables.plans.as_ref().ok_or("the link has no subscribers")?.changed(changes)?;
+        Self::build(self.settings(), Some(plans), self.driver.clone(), Some(&self.tables))
+    }
+
+    fn plans(
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+        driver: &Driver,
+        previous: Option<&Plans>,
+    ) -> Result<Option<Plans>, String> {
+        // It checks the number of shards.
+        Self::check(settings, subscribers.is_some())?;
+        let mut random = random(driver, 3, 0);
+        let (rate, wire, shards) = (settings.rate(), settings.wire(), settings.shards());
+        let facts = LinkFacts { rate, wire, shards, secret: [random.next(), random.next()] };
+        subscribers.map(|subscribers| Plans::new(subscribers, &facts, previous)).transpose()
     }
 
     /// Checks the settings without building the tables, and says how many packets the link may
@@ -106,13 +157,18 @@ impl Link {
 
     fn build(
         settings: &LinkSettings,
-        subscribers: Option<&Subscribers>,
+        plans: Option<Plans>,
         driver: Driver,
         previous: Option<&Tables>,
     ) -> Result<Self, String> {
         let class_settings = settings.classes()?;
-        let classes = Classes::new(&class_settings)?;
-        let mut queueing = settings.queueing(&class_settings, subscribers.is_some())?;
+        // Meters and allowances keep their tokens when only the subscribers change.
+        let unchanged = previous.filter(|old| old.settings == *settings);
+        let classes = match unchanged {
+            Some(old) => Arc::clone(&old.classes),
+            None => Arc::new(Classes::new(&class_settings)?),
+        };
+        let mut queueing = settings.queueing(&class_settings, plans.is_some())?;
         let diverted = Self::diverted_packets(settings);
         let each = driver.max_queued_packets.saturating_sub(diverted) / settings.shards() as u32;
         let wanted = settings.reserved_packets(queueing.limit.packets);
@@ -129,13 +185,13 @@ impl Link {
                 frame_sizes.longest_tagged.saturating_add(label::BYTES.into());
         }
         let admission = settings.admission.as_ref().map(|admission| {
-            let before = previous.and_then(|tables| tables.admission.as_ref());
-            Admission::new(admission, settings.rate(), driver.name_flows, before)
+            let before = previous.and_then(|tables| tables.admission.as_deref());
+            let new = || {
+                Admission::new(admission, settings.rate(), driver.name_flows, before).map(Arc::new)
+            };
+            unchanged.and_then(|old| old.admission.clone()).map_or_else(new, Ok)
         });
-        let plans = subscribers.map(|subscribers| {
-            let before = previous.and_then(|tables| tables.plans.as_deref());
-            Plans::new(subscribers, settings, before).map(Arc::new)
-        });
+        let plans_before = previous.and_then(|old| old.plans.as_deref());
         let lasting = previous.map(|tables| Arc::clone(&tables.lasting)).unwrap_or_else(|| {
             Arc::new(Lasting {
                 hasher: FlowHasher::new(&mut Random::new(driver.seed)),
@@ -155,55 +211,100 @@ impl Link {
                 .unwrap_or_default(),
             classes,
             requeues_by_headers: queueing.layout.is_some()
+                || plans_before.is_some()
                 || settings.aggregate.or(previous.and_then(|old| old.settings.aggregate)).is_some(),
             were_retagged: previous.is_some_and(|old| old.settings.to_vlan.is_some()),
-            plans: plans.transpose()?,
+            plans: plans.map(Arc::new),
+            plans_age: previous
+                .filter(|_| plans_before.is_some())
+                .map_or(0, |old| old.plans_age.saturating_add(1)),
             commons: (settings.shards() > 1).then(|| Arc::new(Commons::new(settings.shards()))),
             frame_sizes,
             poll_slack: driver.poll_slack,
             pool_packets: (queueing.limit.packets + reserved_packets)
                 .max(previous.map_or(0, |old| old.pool_packets)),
         };
-        Ok(Self { tables: Arc::new(tables), queueing, reserved_packets, driver })
-    }
-
-    /// A sequence that gives nothing away about the hash's secret or about other sequences.
-    fn random(&self, purpose: u64, number: usize) -> Random {
-        Random::new(Random::new(!self.driver.seed ^ purpose << 32 ^ number as u64).next())
+        let slots_before =
+            plans_before.map(|old| (old.sites.plans.len(), old.subscribers.plans.len()));
+        Ok(Self { tables: Arc::new(tables), queueing, reserved_packets, driver, slots_before })
     }
 
     /// One for each RX queue, told apart by `number`.
     pub fn ingress(&self, number: usize) -> Ingress {
-        Ingress::new(Arc::clone(&self.tables), self.random(1, number))
+        Ingress::new(Arc::clone(&self.tables), random(&self.driver, 1, number))
     }
 
     /// The egresses, as [`Ingress::process`] numbers them: one for each shard, and then one for
     /// refused flows if they are diverted.
     pub fn egresses(&self) -> Vec<Egress> {
-        let tables = &self.tables;
-        let egress = |exit, scheduler: &Scheduler, queueing: &Queueing, plans| {
-            let mut discipline = scheduler.build(queueing, plans);
+        self.build_egresses(None)
+    }
+
+    /// Egresses that are good only for [`Egress::reconfigure`], by those of the link that this one
+    /// was made from. They are far cheaper to build, since subscribers' queues stay where they are.
+    pub fn successors(&self) -> Vec<Egress> {
+        self.build_egresses(self.slots_before)
+    }
+
+    fn build_egresses(&self, slots_before: Option<(usize, usize)>) -> Vec<Egress> {
+        let (tables, fifo) = (&self.tables, Scheduler::fifo());
+        let egress = |exit, scheduler: &Scheduler, queueing: &Queueing, tree| {
+            let mut discipline = scheduler.build(queueing);
             if exit == 0 && tables.settings.reservations().is_some() {
                 let gauges = Arc::clone(&tables.lasting.services);
                 discipline =
                     Box::new(Services::new(discipline, queueing, self.reserved_packets, gauges));
             }
-            Egress::new(Arc::clone(tables), exit, queueing, discipline, self.random(2, exit))
+            Egress::new(
+                Arc::clone(tables),
+                exit,
+                queueing,
+                (discipline, tree),
+                random(&self.driver, 2, exit),
+            )
         };
-        let shard = |shard| {
-            let queueing = Queueing { shard, ..self.queueing.clone() };
-            egress(shard, &tables.settings.scheduler, &queueing, tables.plans.as_ref())
+        let shard = |shard| match &tables.plans {
+            None => egress(shard, &tables.settings.scheduler, &self.queueing, None),
+            Some(plans) => {
+                let tree = Box::new(self.tree(plans, shard, slots_before));
+                egress(
+                    shard,
+                    &fifo,
+                    &Queueing { aqm: Aqm::None, ..self.queueing.clone() },
+                    Some(tree),
+                )
+            }
         };
         let mut egresses: Vec<_> = (0..tables.settings.shards()).map(shard).collect();
         if tables.settings.diverts_to().is_some() {
-            egresses.push(egress(
-                egresses.len(),
-                &Scheduler::fifo(),
-                &tables.settings.divert_queueing(),
-                None,
-            ));
+            egresses.push(egress(egresses.len(), &fifo, &tables.settings.divert_queueing(), None));
         }
         egresses
+    }
+
+    fn tree(&self, plans: &Arc<Plans>, shard: usize, slots_before: Option<(usize, usize)>) -> Tree {
+        let (link, Queueing { rate, wire, limit, .. }) = (self.settings(), self.queueing.clone());
+        // Many slow plans would fill a link's default buffer.
+        let each = if link.buffer.is_none() { LEAST_BUFFER } else { 0 };
+        let bytes = limit.bytes + each * plans.subscribers.len().div_ceil(link.shards()) as u64;
+        let settings = TreeSettings {
+            rate,
+            wire,
+            limit: Backlog { bytes, ..limit },
+            aqm: self.queueing.aqm.clone(),
+            head_start: wire.cost(link.scheduler.mtu()),
+            min_fair_rate: link.min_fair_rate(),
+            poll_slack: self.driver.poll_slack,
+            shard: (link.shards() > 1).then_some(shard),
+        };
+        // With room for all that the driver can hold, no reload needs a larger tree.
+        let most = self.driver.max_queued_packets / link.shards() as u32;
+        let packets =
+            self.tables.pool_packets.max(if most <= MAX_BUFFER.packets { most } else { 0 });
+        match slots_before {
+            Some(slots) => Tree::without_queues(plans, settings, slots),
+            None => Tree::new(plans, settings, packets),
+        }
     }
 
     /// What this configuration's ingresses need of the routes and of [`Self::reserve`]'s result.
@@ -262,12 +363,22 @@ impl Link {
     /// The index of the subscriber who has this address.
     pub fn subscriber_at(&self, address: IpAddr) -> Option<u32> {
         let (plans, (family, bits)) = (self.tables.plans.as_ref()?, Family::of(address));
-        Some(plans.leaf_of(family, bits)? - plans.first_leaf)
+        plans.subscribers.index(plans.addresses.get(family, bits)?)
     }
 
-    /// The guarantee in force, which is less than was asked if the parent cannot give it.
+    /// The guarantee that holds even if everybody is busy. It is less than was asked if a site above
+    /// is oversold.
     pub fn guarantee(&self, place: Place) -> Option<Rate> {
-        let plans = self.tables.plans.as_ref()?;
-        Some(plans.nodes.get(plans.node_at(place) as usize)?.guarantee)
+        self.tables.plans.as_ref()?.guarantee_when_all_are_busy(place)
     }
+
+    /// The link and the sites that could not meet every guarantee if everybody were busy.
+    pub fn oversold(&self) -> Vec<Oversold> {
+        self.tables.plans.as_ref().map(|plans| plans.oversold()).unwrap_or_default()
+    }
+}
+
+/// A sequence that gives nothing away about the hash's secret or about other sequences.
+fn random(driver: &Driver, purpose: u64, number: usize) -> Random {
+    Random::new(Random::new(!driver.seed ^ purpose << 32 ^ number as u64).next())
 }

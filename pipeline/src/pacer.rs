@@ -3,6 +3,9 @@
 
 use crate::{Nanos, Rate, units::ByteTime};
 
+/// After the core was kept from a busy link, it makes up at most this much lost time.
+pub(crate) const STALL_CREDIT: Nanos = Nanos::from_millis(1);
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Pacer {
     pub(crate) ready: Nanos,

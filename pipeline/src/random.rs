@@ -2,6 +2,9 @@
 
 use crate::units::Probability;
 
+/// 2^64 over the golden ratio. Its multiples spread neighbouring numbers as evenly as can be.
+pub(crate) const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// Multiplies to 128 bits and folds the halves together.
 #[inline]
 pub(crate) fn fold(a: u64, b: u64) -> u64 {

@@ -8,10 +8,10 @@ use crate::{
     aggregate::Aggregate,
     class::Classes,
     mpls::LabelTable,
-    packet::{FlowHasher, Fragments, Headers, Packet, ip},
+    packet::{Dscp, FlowHasher, Fragments, Headers, Packet, ip},
     reserved::{Gauges, ServiceClass},
     sharing::Commons,
-    subscribers::Plans,
+    subscriber::{home::key::HostAndMark, plans::Plans},
 };
 
 /// Where the IP header is in the frames that every NIC hashes: untagged, or with one tag.
@@ -31,16 +31,18 @@ pub(crate) struct Tables {
     pub(crate) generation: u32,
     pub(crate) settings: LinkSettings,
     pub(crate) lasting: Arc<Lasting>,
-    pub(crate) admission: Option<Admission>,
-    pub(crate) classes: Classes,
+    pub(crate) admission: Option<Arc<Admission>>,
+    pub(crate) classes: Arc<Classes>,
     pub(crate) labels: Option<LabelTable>,
     /// Each class of the configuration before, as it is numbered now.
     pub(crate) renumbered_classes: Vec<u16>,
-    /// Whether classes or aggregates bear on where a packet from before the reload must wait.
+    /// Whether classes, aggregates or homes bear on where a packet from before the reload must wait.
     pub(crate) requeues_by_headers: bool,
     /// Whether such packets have lost the tags that they came with.
     pub(crate) were_retagged: bool,
     pub(crate) plans: Option<Arc<Plans>>,
+    /// How many configurations before this one had subscribers too, and so the same slots.
+    pub(crate) plans_age: u32,
     /// Present if the link has several shards.
     pub(crate) commons: Option<Arc<Commons>>,
     pub(crate) frame_sizes: FrameSizes,
@@ -62,7 +64,8 @@ impl Tables {
         let shards = self.settings.shards();
         match &self.plans {
             _ if packet.diverted => shards,
-            Some(plans) => plans.shard_of(packet.node),
+            Some(plans) => plans
+                .shard_of(packet.node, || home.filter(|_| SEEN_BY_RSS.contains(&packet.ip_offset))),
             None => match home {
                 Some(home)
                     if SEEN_BY_RSS.contains(&packet.ip_offset)
@@ -83,7 +86,7 @@ impl Tables {
         headers
     }
 
-    /// Brings a packet's class, flow and leaf up to date after a reload, so that it waits where
+    /// Brings a packet's class, flow and slot up to date after a reload, so that it waits where
     /// the rest of its flow will.
     pub(crate) fn renumber(&self, packet: &mut Packet, frame: &[u8], now: Nanos) {
         if ServiceClass::of(packet).is_some() && self.settings.reservations().is_some() {
@@ -104,12 +107,11 @@ impl Tables {
             };
         }
         if let Some(plans) = &self.plans {
-            packet.node = match ip::address(frame, packet.ip_offset, plans.end) {
-                Some((family, address)) => (plans.leaf_of(family, address)).unwrap_or_else(|| {
-                    plans.leaf_of_stranger(&Headers::parse(frame, packet.length))
-                }),
-                None => plans.infrastructure,
-            };
+            let address = ip::address(frame, packet.ip_offset, plans.end);
+            packet.node = plans.slot_of(address, || Headers::parse(frame, packet.length));
+            let dscp = ip::dscp(frame, packet.ip_offset).unwrap_or(Dscp(0));
+            let host = address.map(|(_, address)| HostAndMark::new(address, dscp));
+            packet.flow = host.unwrap_or_default().with_flow(packet.flow);
         }
     }
 }

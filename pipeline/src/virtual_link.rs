@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::{Counters, DropReason, Egress, Frames, Handle, Ingress, Link, Nanos};
+use crate::{BURST, Counters, DropReason, Egress, Frames, Handle, Ingress, Link, Nanos};
 
 /// A frame, with whatever its sender wants to know it by.
 #[derive(Clone, Debug)]
@@ -109,29 +109,52 @@ pub struct VirtualLink<T> {
     ingress: Ingress,
     egresses: Vec<Egress>,
     store: Store<T>,
+    /// Zero if each frame is taken as it arrives.
+    poll_interval: Nanos,
+    /// The frames that wait for the next poll.
+    received: Vec<Handle>,
 }
 
 impl<T> VirtualLink<T> {
+    /// It takes each frame as it arrives, and sends each when it is due.
     pub fn new(link: Link) -> Self {
+        Self::polled(link, Nanos::ZERO)
+    }
+
+    /// It works as a packet core does: once in each `interval`, or when a whole burst has arrived.
+    /// The link's [`crate::Driver::poll_slack`] should be at least that long.
+    pub fn polled(link: Link, interval: Nanos) -> Self {
         let store = Store {
             frames: Vec::new(),
             free: Vec::new(),
             outcomes: VecDeque::new(),
             now: Nanos::ZERO,
         };
-        Self { ingress: link.ingress(0), egresses: link.egresses(), link, store }
+        let (ingress, egresses) = (link.ingress(0), link.egresses());
+        Self { ingress, egresses, link, store, poll_interval: interval, received: Vec::new() }
     }
 
     /// A frame arrives. A time in the past is taken as the present.
     pub fn arrive(&mut self, time: Nanos, mut frame: Frame<T>) {
         self.advance(time);
-        self.transmit();
         frame.length = frame.length.max(frame.bytes.len() as u32);
-        let (handle, now) = (self.store.add(frame), self.store.now);
-        self.ingress.process(&[handle], now, &mut self.store, |exit, burst, store| {
+        self.received.push(self.store.add(frame));
+        if self.poll_interval == Nanos::ZERO || self.received.len() == BURST {
+            self.poll();
+        }
+    }
+
+    fn poll(&mut self) {
+        self.transmit();
+        if self.received.is_empty() {
+            return;
+        }
+        let now = self.store.now;
+        self.ingress.process(&self.received, now, &mut self.store, |exit, burst, store| {
             self.egresses[exit].accept(burst, now, store);
             true
         });
+        self.received.clear();
         self.transmit();
     }
 
@@ -139,7 +162,7 @@ impl<T> VirtualLink<T> {
     pub fn advance(&mut self, time: Nanos) {
         while let Some(due) = self.next_departure().filter(|&due| due <= time) {
             self.store.now = due;
-            self.transmit();
+            self.poll();
         }
         if time != Nanos::NEVER {
             self.store.now = self.store.now.max(time);
@@ -148,7 +171,9 @@ impl<T> VirtualLink<T> {
 
     pub fn next_departure(&mut self) -> Option<Nanos> {
         let due = self.egresses.iter_mut().filter_map(Egress::next_departure).min();
-        due.map(|due| due.max(self.store.now))
+        let arrival = (!self.received.is_empty()).then_some(self.store.now);
+        let due = due.into_iter().chain(arrival).min()?.max(self.store.now);
+        Some(Nanos(due.0.checked_next_multiple_of(self.poll_interval.0).unwrap_or(due.0)))
     }
 
     /// What has become of frames so far, oldest first, each reported once.
@@ -158,7 +183,7 @@ impl<T> VirtualLink<T> {
 
     /// Changes over to `next`, which came from [`Link::reconfigured`], and forgets any signals.
     pub fn reconfigure(&mut self, next: Link) {
-        for (egress, successor) in self.egresses.iter_mut().zip(next.egresses()) {
+        for (egress, successor) in self.egresses.iter_mut().zip(next.successors()) {
             egress.reconfigure(Box::new(successor));
         }
         for exit in 0..self.egresses.len() {

@@ -9,13 +9,20 @@ use crate::{Nanos, scheduler::FULL_FRAME, units::ByteTime};
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Codel {
     target: Nanos,
-    interval: Nanos,
+    pub(crate) interval: Nanos,
     ecn: bool,
+    /// ECT(1) packets that wait longer are marked: `ce_threshold` in RFC 8290, section 5.2.7.
+    l4s_threshold: Option<Nanos>,
 }
 
 impl Default for Codel {
     fn default() -> Self {
-        Self { target: Nanos::from_millis(5), interval: Nanos::from_millis(100), ecn: true }
+        Self {
+            target: Nanos::from_millis(5),
+            interval: Nanos::from_millis(100),
+            ecn: true,
+            l4s_threshold: None,
+        }
     }
 }
 
@@ -58,22 +65,61 @@ impl Codel {
         service: ByteTime,
         now: Nanos,
     ) -> Signal {
-        // On a slow plan one frame outlasts the target, which must then grow, and the interval
-        // with it (RFC 8290, section 5.2.2).
-        let target = self.target.max(service.span(FULL_FRAME * 3 / 2));
-        if sojourn < target || bytes_left <= u64::from(FULL_FRAME) {
+        self.judge_flow(state, sojourn, bytes_left > FULL_FRAME.into(), self.target(service), now)
+    }
+
+    /// On a slow plan one frame outlasts the target, which must then grow, and the interval with it
+    /// (RFC 8290, section 5.2.2).
+    #[inline]
+    pub(crate) fn target(&self, service: ByteTime) -> Nanos {
+        self.target.max(service.span(FULL_FRAME * 3 / 2))
+    }
+
+    /// A packet that has waited less is neither marked nor dropped.
+    #[inline]
+    pub(crate) fn harmless_wait(&self) -> Nanos {
+        self.target.min(self.l4s_threshold.unwrap_or(Nanos::NEVER))
+    }
+
+    /// As [`Self::judge`], where the caller says whether what is left behind makes a queue.
+    #[inline]
+    pub(crate) fn judge_flow(
+        &self,
+        state: &mut CodelState,
+        sojourn: Nanos,
+        has_queue: bool,
+        target: Nanos,
+        now: Nanos,
+    ) -> Signal {
+        if sojourn < target || !has_queue {
             (state.above, state.dropping) = (false, false);
-            return Signal::None;
+        } else if state.signals(ticks(now), ticks(self.interval + (target - self.target))) {
+            return if self.ecn { Signal::Congestion } else { Signal::Drop };
         }
-        match state.signals(ticks(now), ticks(self.interval + (target - self.target))) {
-            false => Signal::None,
-            true if self.ecn => Signal::Congestion,
-            true => Signal::Drop,
+        if self.l4s_threshold.is_some_and(|most| sojourn > most) {
+            Signal::MarkScalable
+        } else {
+            Signal::None
+        }
+    }
+
+    /// What is left of a signal that may not drop the packet.
+    #[inline]
+    pub(crate) fn mark_only(signal: Signal) -> Signal {
+        match signal {
+            Signal::Congestion => Signal::Mark,
+            Signal::Drop => Signal::None,
+            other => other,
         }
     }
 }
 
 impl CodelState {
+    #[inline]
+    pub(crate) fn is_at_rest(&self) -> bool {
+        !self.above
+    }
+
     /// For a packet that waited longer than the target.
     fn signals(&mut self, now: u32, interval: u32) -> bool {
         if !self.above {

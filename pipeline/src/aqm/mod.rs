@@ -4,12 +4,14 @@ mod codel;
 mod early_drop;
 mod fred;
 mod red;
+mod sojourn_limit;
 mod wred;
 
 pub(crate) use codel::{Codel, CodelState};
 pub(crate) use early_drop::{EarlyDrop, Holding};
 pub(crate) use fred::Occupancy;
 pub(crate) use red::{Average, Curve, Level, Signal};
+pub(crate) use sojourn_limit::SojournLimit;
 pub(crate) use wred::Wred;
 
 /// What watches each flow's queue, or under FIFO the one queue.

@@ -19,6 +19,10 @@ pub(crate) enum Signal {
     None,
     /// Between the thresholds: a mark will do, if the sender understands one.
     Congestion,
+    /// A mark if the sender understands one, and otherwise nothing.
+    Mark,
+    /// The same, for L4S senders alone.
+    MarkScalable,
     Drop,
 }
 

@@ -80,6 +80,8 @@ pub(crate) struct Classes {
     pub(crate) all: Vec<Class>,
     /// Absent if every packet falls in the first class and stays there.
     pub(crate) rules: Option<DecisionTree>,
+    /// Whether any of them sets a DSCP.
+    pub(crate) may_mark: bool,
 }
 
 impl Classes {
@@ -121,7 +123,8 @@ impl Classes {
         let rules = (cascades
             || settings.first().is_some_and(|first| !first.rule.matches_everything()))
         .then(|| DecisionTree::new(settings.iter().map(|class| class.rule.clone()).collect()));
-        Ok(Self { all, rules })
+        let may_mark = all.iter().any(Class::marks);
+        Ok(Self { all, rules, may_mark })
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -136,10 +139,7 @@ impl Classes {
     pub(crate) fn reclassify(&self, namesake: u16, headers: &Headers) -> u16 {
         let class = &self.all[usize::from(namesake)];
         // After a route, a mark or a cascade, the frame does not tell how it came to be there.
-        if class.is_by_route
-            || class.follows_cascade
-            || class.actions.iter().any(|action| action.mark.is_some())
-        {
+        if class.is_by_route || class.follows_cascade || class.marks() {
             return namesake;
         }
         self.rules.as_ref().map_or(0, |rules| rules.first_match(&Fields::of(headers)))
@@ -169,6 +169,10 @@ pub(crate) struct Verdicts {
 }
 
 impl Class {
+    fn marks(&self) -> bool {
+        self.actions.iter().any(|action| action.mark.is_some())
+    }
+
     fn new(settings: &ClassSettings, follows_cascade: bool) -> Result<Self, String> {
         let is_aware = settings.meter.as_ref().map(|meter| meter.is_colour_aware());
         let pre_colour = match (settings.colour, is_aware) {

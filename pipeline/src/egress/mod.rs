@@ -2,10 +2,11 @@
 
 mod handover;
 mod sharded;
+mod subscribers;
 
 use std::sync::Arc;
 
-use handover::Handover;
+use handover::{Handover, surrender};
 use sharded::Sharing;
 
 use crate::{
@@ -13,15 +14,14 @@ use crate::{
     admission::Indicators,
     ledger::Ledger,
     outbox::Outbox,
-    pacer::Pacer,
+    pacer::{Pacer, STALL_CREDIT},
     packet::Selection,
     random::Random,
     scheduler::{Context, Discipline, PacketPool, Queued, Queueing, Wire},
+    subscriber::tree::Tree,
     tables::Tables,
+    units::Backlog,
 };
-
-/// After the core was kept from a busy link, it makes up at most this much lost time.
-const STALL_CREDIT: Nanos = Nanos::from_millis(1);
 
 /// The most bursts that one call sends. More than one, so that a queue can shrink while packets
 /// arrive as fast as the core can take them.
@@ -69,6 +69,8 @@ impl Queue {
 
 pub struct Egress {
     queue: Queue,
+    /// On a link with subscribers. It takes the place of `shaper` and `idle`.
+    tree: Option<Box<Tree>>,
     station: Station,
     shaper: Pacer,
     indicators: Indicators,
@@ -85,10 +87,15 @@ impl Egress {
         tables: Arc<Tables>,
         exit: usize,
         queueing: &Queueing,
-        discipline: Box<dyn Discipline>,
+        (discipline, tree): (Box<dyn Discipline>, Option<Box<Tree>>),
         random: Random,
     ) -> Self {
-        let pool = PacketPool::new(tables.pool_packets.max(queueing.limit.packets));
+        let has_packets = tree.is_none() || tables.settings.reservations().is_some();
+        let pool = PacketPool::new(if has_packets {
+            tables.pool_packets.max(queueing.limit.packets)
+        } else {
+            0
+        });
         let admission = tables.settings.admission.as_ref();
         let is_shard = exit < tables.settings.shards();
         Self {
@@ -101,6 +108,7 @@ impl Egress {
             ),
             sharing: tables.commons.as_ref().filter(|_| is_shard).map(Sharing::new),
             queue: Queue { tables, discipline, pool, wire: queueing.wire },
+            tree,
             station: Station { ledger: Ledger::default(), outbox: Outbox::default(), random },
             exit,
             idle: true,
@@ -113,6 +121,9 @@ impl Egress {
     pub fn accept(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) {
         if burst.generation != self.queue.tables.generation {
             return self.accept_from_before_reload(burst, now, frames);
+        }
+        if self.tree.is_some() {
+            return self.accept_for_subscribers(burst, Selection::first(burst.len), now, frames);
         }
         if self.sharing.is_some() {
             return self.accept_as_shard(burst, now, frames);
@@ -147,7 +158,7 @@ impl Egress {
     #[inline]
     fn cut_through(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) -> Selection {
         let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
-        let mut cost = (burst.padded_bytes + burst.len as u64 * u64::from(cx.wire.overhead)) as u32;
+        let mut cost = cx.wire.cost_of_burst(burst);
         if !outbox.is_empty() || self.shaper.ready + self.shaper.byte_time.span(cost) > now {
             return Selection::default();
         }
@@ -201,6 +212,10 @@ impl Egress {
     /// Fills the outbox. False if nothing is due.
     #[inline]
     fn schedule(&mut self, now: Nanos, frames: &mut impl Frames) -> bool {
+        if let Some(tree) = &self.tree {
+            let has_work = tree.is_due(now) || !self.queue.pool.backlog().is_empty();
+            return has_work && self.schedule_subscribers(now, frames);
+        }
         if self.sharing.is_some() {
             return self.schedule_as_shard(now, frames);
         }
@@ -223,11 +238,14 @@ impl Egress {
 
     /// When [`Self::transmit`] next has work, if nothing arrives.
     pub fn next_departure(&mut self) -> Option<Nanos> {
-        let busy_otherwise = matches!(self.handover, Handover::Packets(_) | Handover::Nodes(..));
+        let busy_otherwise = matches!(self.handover, Handover::Packets(_) | Handover::Plans(_));
         if busy_otherwise || !self.station.outbox.is_empty() {
             return Some(Nanos::ZERO);
         }
         let queued = !self.queue.pool.backlog().is_empty();
+        if let Some(tree) = &mut self.tree {
+            return tree.next_departure(queued);
+        }
         queued.then(|| match self.sharing {
             Some(_) => self.next_turn_as_shard(),
             None if self.idle => self.shaper.ready.max(self.queue.discipline.ready_at()),
@@ -237,23 +255,28 @@ impl Egress {
         })
     }
 
+    /// Everything that is queued.
+    fn backlog(&self) -> Backlog {
+        let (own, tree) =
+            (self.queue.pool.backlog(), self.tree.as_ref().map(|tree| tree.backlog()));
+        tree.map_or(own, |tree| Backlog {
+            packets: own.packets + tree.packets,
+            bytes: own.bytes + tree.bytes,
+        })
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.station.ledger.counters
     }
 
     pub fn congestion(&self) -> Congestion {
-        let active_flows = self.queue.discipline.progress().active_flows;
+        let in_tree = self.tree.as_ref().map_or(0, |tree| tree.active_flows());
+        let active_flows = self.queue.discipline.progress().active_flows + in_tree;
         Congestion { active_flows, ..self.indicators.latest }
     }
 
     pub fn usage(&mut self, place: Place) -> Usage {
-        let node = self.queue.tables.plans.as_ref().map(|plans| plans.node_at(place));
-        self.queue
-            .discipline
-            .as_tree()
-            .zip(node)
-            .map(|(tree, node)| tree.usage(node))
-            .unwrap_or_default()
+        self.tree.as_ref().and_then(|tree| tree.usage(place)).unwrap_or_default()
     }
 
     /// Shows the flow, length and wait of each packet in `slots` of the buffer's places, from
@@ -268,7 +291,14 @@ impl Egress {
         for Queued { packet, arrived, .. } in self.queue.pool.packets(first, slots) {
             show(FlowKey::of(frames.head(packet.handle)), packet.length, now - *arrived);
         }
-        first + slots < self.queue.pool.capacity()
+        let in_tree = self.tree.as_ref().map_or(0, |tree| {
+            let (packets, places) = tree.packets((first, slots), now);
+            packets.for_each(|(packet, wait)| {
+                show(FlowKey::of(frames.head(packet.handle)), packet.length, wait)
+            });
+            places
+        });
+        first + slots < self.queue.pool.capacity().max(in_tree)
     }
 
     /// Drops everything that is held, as at shutdown.
@@ -276,9 +306,11 @@ impl Egress {
         while matches!(self.handover, Handover::Packets(_)) {
             self.continue_handover(now, frames);
         }
-        let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
-        while let Some(held) = discipline.surrender(&mut cx) {
-            cx.drop(&held.packet, DropReason::Shutdown);
+        while !self.backlog().is_empty() {
+            let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
+            if let Some(held) = surrender((discipline, &mut self.tree), &mut cx) {
+                cx.drop(&held.packet, DropReason::Shutdown);
+            }
         }
         let Station { outbox, ledger, .. } = &mut self.station;
         outbox.discard(DropReason::Shutdown, frames, ledger);

@@ -8,7 +8,7 @@ use crate::{
     admission::Progress,
     packet::Selection,
     scheduler::shard,
-    sharing::{Commons, Replica, SPARE, Totals, Turn, View},
+    sharing::{Commons, Replica, SPARE, Totals, View},
     units::Backlog,
 };
 
@@ -41,8 +41,8 @@ impl Egress {
         };
         sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
         let view = sharing.commons.peers.view(self.exit);
-        shard.follow(view, self.shaper.ready + SPARE <= now, now);
-        self.idle = view.earliest.is_none() && self.shaper.allows(now) && shard.turn(now).is_none();
+        shard.follow(view);
+        self.idle = view.earliest.is_none() && self.shaper.allows(now) && shard.turn().is_none();
         if self.idle {
             shard.link_went_idle(now);
         }
@@ -60,19 +60,24 @@ impl Egress {
             sharing.shaper.bytes += bytes;
             sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
         }
-        shard.reconcile();
-        let (progress, backlog) = (shard.progress(), self.queue.pool.backlog());
-        let peers = &sharing.commons.peers;
-        peers.publish(self.exit, shard.backlog_turn(), progress.virtual_bytes);
+        let progress = shard.progress();
+        sharing.commons.peers.publish(self.exit, shard.backlog_turn(), progress.virtual_bytes);
+        self.report(progress.backlogged_flows, progress.active_flows);
+    }
+
+    /// Shows the first shard this one's part in the link's indicators.
+    #[inline]
+    pub(super) fn report(&self, backlogged_flows: u32, active_flows: u32) {
+        let (Some(sharing), backlog) = (&self.sharing, self.backlog()) else { return };
         let totals = Totals {
             sent_bytes: self.indicators.sent_bytes,
             priority_bytes: self.indicators.priority_bytes,
             queued_bytes: backlog.bytes,
             queued_packets: backlog.packets.into(),
-            backlogged_flows: progress.backlogged_flows.into(),
-            active_flows: progress.active_flows.into(),
+            backlogged_flows: backlogged_flows.into(),
+            active_flows: active_flows.into(),
         };
-        peers.report(self.exit, totals);
+        sharing.commons.peers.report(self.exit, totals);
     }
 
     #[inline(never)]
@@ -103,8 +108,9 @@ impl Egress {
     /// The whole link's progress and backlog. Other shards' part is added to the indicators.
     pub(super) fn gather(&mut self, now: Nanos) -> (Progress, Backlog) {
         self.look_round(now);
-        let mut progress = self.queue.discipline.progress();
-        let own = self.queue.pool.backlog();
+        let in_tree = self.tree.as_mut().map(|tree| tree.progress());
+        let (mut progress, own) =
+            (in_tree.unwrap_or_else(|| self.queue.discipline.progress()), self.backlog());
         let Some(sharing) = &mut self.sharing else { return (progress, own) };
         let others = sharing.commons.peers.totals(self.exit);
         let before = std::mem::replace(&mut sharing.counted, others);
@@ -131,8 +137,6 @@ impl Egress {
         };
         sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
         let view = sharing.commons.peers.view(self.exit);
-        let turn = shard.turn(shard::due(Turn::Urgent, view, &self.shaper));
-        turn.map_or(Nanos::NEVER, |turn| shard::due(turn, view, &self.shaper))
-            .min(shard.next_wake())
+        shard.turn().map_or(Nanos::NEVER, |turn| shard::due(turn, view, &self.shaper))
     }
 }

@@ -2,7 +2,9 @@
 //! Each RX core has its own, and works a burst one stage at a time so that memory loads overlap.
 
 mod conditioning;
+mod parsing;
 mod signals;
+mod subscribers;
 
 use std::{mem, net::IpAddr, sync::Arc};
 
@@ -10,14 +12,12 @@ pub use signals::Signals;
 
 use crate::{
     BURST, Burst, ClassVolumes, Counters, DropReason, Event, FlowKey, Frames, Handle, Nanos,
-    Volume,
     admission::Admission,
     heavy_hitters::HeavyHitters,
     ledger::Ledger,
-    packet::{Family, Packet, PlainIpv4, Selection, ether_type, ip, u16_at},
-    prefetch::warm,
+    packet::{Family, Packet, Selection, ether_type, u16_at},
     random::Random,
-    subscribers::Plans,
+    subscriber::home::key::HostAndMark,
     tables::Tables,
 };
 
@@ -29,6 +29,11 @@ struct Bench {
     burst: Burst,
     /// The burst's packets that have not been dropped.
     kept: Selection,
+    /// All its packets of each family, dropped or not.
+    ipv4: Selection,
+    ipv6: Selection,
+    /// Of each packet, on a link with subscribers.
+    hosts: [HostAndMark; BURST],
     /// Those that keep within a reservation, until they have their service.
     admitted: Selection,
     /// A frame's length has changed or is out of range, it is a pause frame, or it is diverted.
@@ -61,6 +66,9 @@ impl Ingress {
             bench: Bench {
                 burst: Burst::default(),
                 kept: Selection::default(),
+                ipv4: Selection::default(),
+                ipv6: Selection::default(),
+                hosts: [HostAndMark::default(); BURST],
                 admitted: Selection::default(),
                 irregular: false,
                 ledger: Ledger::default(),
@@ -73,7 +81,7 @@ impl Ingress {
     }
 
     /// Says that each shard has a receive queue on its core, and that this one's is `shard`. Flows
-    /// that RSS has spread then stay where they are, which is much cheaper than changing cores.
+    /// and subscribers that RSS has spread then stay where they are, which is much cheaper than changing cores.
     pub fn stay_on(&mut self, shard: usize) {
         self.home = Some(shard).filter(|&shard| shard < self.tables.settings.shards());
     }
@@ -123,6 +131,9 @@ impl Ingress {
         }
         if let Some(conforming) = &conforming {
             bench.give_services(conforming);
+        }
+        if tables.plans.is_some() {
+            bench.make_home_keys(tables, frames);
         }
         if bench.irregular || tables.settings.to_vlan.is_some() {
             bench.finish_frames(tables, frames);
@@ -204,50 +215,6 @@ impl Bench {
         self.ledger.drop(self.burst.packets[index].handle, reason, frames);
     }
 
-    /// Makes the descriptors, and returns the IP bytes in them.
-    #[inline(always)]
-    fn parse(
-        &mut self,
-        received: &[Handle],
-        tables: &Tables,
-        now: Nanos,
-        frames: &impl Frames,
-    ) -> u64 {
-        assert!(received.len() <= BURST);
-        warm(received.iter().filter_map(|&handle| frames.head(handle).first().copied()));
-        let (hasher, list) =
-            (tables.lasting.hasher, tables.admission.as_ref().map(Admission::list));
-        let (mut bytes, mut padded_bytes, mut ip_bytes, mut longest) = (0, 0, 0, 0);
-        self.irregular = false;
-        for (packet, &handle) in self.burst.packets.iter_mut().zip(received) {
-            let (frame, length) = (frames.head(handle), frames.length(handle));
-            let (flow, ip_length, ip_offset) = match PlainIpv4::parse(frame, length) {
-                Some(plain) => {
-                    let flow = hasher.finish(plain.addresses, plain.ports, plain.protocol);
-                    (flow, plain.ip_length, PlainIpv4::IP_OFFSET)
-                }
-                None => {
-                    self.irregular |= length < tables.frame_sizes.shortest || is_pause(frame);
-                    describe(frame, length, tables, now)
-                }
-            };
-
-            list.inspect(|list| list.prefetch_home(flow));
-            *packet = Packet { handle, flow, length, ip_length, ip_offset, ..Packet::NONE };
-            bytes += u64::from(length);
-            padded_bytes += u64::from(length.max(Burst::MIN_FRAME));
-            ip_bytes += u64::from(ip_length);
-            longest = length.max(longest);
-        }
-        self.irregular |= longest > tables.frame_sizes.longest;
-        let burst = &mut self.burst;
-        (burst.len, burst.bytes, burst.padded_bytes) = (received.len(), bytes, padded_bytes);
-        (burst.arrived, burst.generation) = (now, tables.generation);
-        self.kept = Selection::first(burst.len);
-        self.ledger.counters.received.add(Volume { packets: burst.len as u64, bytes });
-        ip_bytes
-    }
-
     #[inline(never)]
     fn sample(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) {
         while let Some(packet) = self.burst.packets().get(self.until_sample) {
@@ -255,38 +222,6 @@ impl Bench {
             self.busiest_flows.count(key, packet.flow.0, u64::from(packet.length) * SAMPLE_EVERY);
             // Random gaps, so that traffic with a rhythm is not always caught at the same beat.
             self.until_sample += 1 + self.random.below(2 * SAMPLE_EVERY - 1) as usize;
-        }
-    }
-
-    #[inline]
-    fn find_subscribers(
-        &mut self,
-        plans: &Plans,
-        tables: &Tables,
-        now: Nanos,
-        frames: &mut impl Frames,
-    ) {
-        let mut strangers = Selection::default();
-        for (index, packet) in self.burst.packets[..self.burst.len].iter_mut().enumerate() {
-            let address = ip::address(frames.head(packet.handle), packet.ip_offset, plans.end);
-            match address.and_then(|(family, address)| plans.leaf_of(family, address)) {
-                Some(leaf) => packet.node = leaf,
-                None => strangers.insert(index),
-            }
-        }
-        for index in strangers {
-            let packet = &mut self.burst.packets[index];
-            let frame = frames.head(packet.handle);
-            packet.node = plans.leaf_of_stranger(&tables.headers(frame, packet.length, now));
-            if packet.node >= plans.first_spare()
-                && let Some(address) = ip::address(frame, packet.ip_offset, plans.end)
-            {
-                self.ledger.counters.count(Event::UnknownAddress);
-                self.unknown_addresses.count(address, packet.node.into(), packet.length.into());
-                if plans.drops_unknown {
-                    self.drop(index, DropReason::SubscriberUnknown, frames);
-                }
-            }
         }
     }
 
@@ -347,16 +282,4 @@ impl Bench {
 #[inline]
 fn is_pause(frame: &[u8]) -> bool {
     u16_at(frame, 12) == Some(ether_type::MAC_CONTROL)
-}
-
-/// The flow, IP length and IP offset of a frame that is not plain IPv4.
-#[inline(never)]
-fn describe(
-    frame: &[u8],
-    length: u32,
-    tables: &Tables,
-    now: Nanos,
-) -> (crate::packet::FlowId, u16, u16) {
-    let headers = tables.headers(frame, length, now);
-    (tables.lasting.hasher.hash(&headers.key), headers.ip_length, headers.ip_offset)
 }

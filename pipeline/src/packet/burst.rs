@@ -14,7 +14,7 @@ pub(crate) struct Packet {
     pub(crate) ip_length: u16,
     /// Zero if the frame carries no IP.
     pub(crate) ip_offset: u16,
-    /// Its leaf in the subscriber tree.
+    /// Its subscriber's slot.
     pub(crate) node: u32,
     pub(crate) class: u16,
     pub(crate) colour: Colour,
@@ -77,7 +77,7 @@ pub struct Burst {
     pub(crate) bytes: u64,
     pub(crate) padded_bytes: u64,
     pub(crate) arrived: Nanos,
-    /// Which configuration gave the packets their classes and leaves.
+    /// Which configuration gave the packets their classes and slots.
     pub(crate) generation: u32,
 }
 

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Headers;
-use crate::random::{Random, fold};
+use crate::random::{GOLDEN_RATIO, Random, fold};
 
 pub(crate) mod protocol {
     pub(crate) const ICMP: u8 = 1;
@@ -137,6 +137,6 @@ impl FlowHasher {
     #[inline]
     pub(crate) fn finish(&self, addresses: u64, ports: u32, protocol: u8) -> FlowId {
         let mixed = fold(addresses.swap_bytes() ^ self.0[0], rest(ports, protocol) ^ self.0[1]);
-        FlowId(fold(mixed, 0x9e37_79b9_7f4a_7c15))
+        FlowId(fold(mixed, GOLDEN_RATIO))
     }
 }

@@ -8,36 +8,6 @@ use super::{Family, FlowKey, bytes_at, ip, label, protocol, u16_at, u32_at, vlan
 const MAX_LAYERS: usize = 24;
 const MAX_EXTENSION_HEADERS: usize = 10;
 
-/// Untagged, unfragmented TCP or UDP over IPv4 without options: most traffic, and the fast path.
-pub(crate) struct PlainIpv4 {
-    /// The source above the destination.
-    pub(crate) addresses: u64,
-    pub(crate) ports: u32,
-    pub(crate) protocol: u8,
-    pub(crate) ip_length: u16,
-}
-
-impl PlainIpv4 {
-    pub(crate) const IP_OFFSET: u16 = 14;
-
-    #[inline(always)]
-    pub(crate) fn parse(frame: &[u8], length: u32) -> Option<Self> {
-        let frame: &[u8; 38] = frame.first_chunk()?;
-        let (protocol, ip_length) = (frame[23], u16_at(frame, 16)?);
-        let plain = u32::from_le_bytes(bytes_at(frame, 12)?) & 0x00ff_ffff == 0x0045_0008
-            && u16::from_le_bytes(bytes_at(frame, 20)?) & 0xff3f == 0
-            && (protocol == protocol::TCP) | (protocol == protocol::UDP)
-            && ip_length >= 20
-            && u32::from(ip_length) + u32::from(Self::IP_OFFSET) <= length;
-        plain.then_some(Self {
-            addresses: u64::from_be_bytes(bytes_at(frame, 26)?),
-            ports: u32_at(frame, 34)?,
-            protocol,
-            ip_length,
-        })
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fragment {
     pub(crate) datagram: u32,
@@ -236,7 +206,7 @@ fn adds_up(ether_type: u16, frame: &[u8], length: u32, at: usize) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Datagram, Encapsulation::*, random::Random};
+    use crate::{Datagram, Encapsulation::*, packet::plain::*, random::Random};
 
     fn parse(frame: &[u8]) -> Headers {
         Headers::parse(frame, frame.len() as u32)
@@ -318,9 +288,15 @@ mod tests {
     #[test]
     fn damaged_frames_never_panic_and_both_parsers_agree() {
         let mut random = Random::new(1);
-        let stacks = [&[][..], &[Vlan(1), Pppoe(1)], &[Mpls(16), Pseudowire], &[Mpls(16)]];
+        let stacks = [
+            &[][..],
+            &[Vlan(1), Pppoe(1)],
+            &[Mpls(16), Pseudowire],
+            &[Mpls(16)],
+            &[ServiceVlan(1), Vlan(2)],
+        ];
         for round in 0..200_000 {
-            let mut frame = datagrams()[round % 2].clone().under(stacks[round / 2 % 4]).frame(120);
+            let mut frame = datagrams()[round % 2].clone().under(stacks[round / 2 % 5]).frame(120);
             for _ in 0..random.below(4) {
                 frame[12 + random.below(70) as usize] = random.next() as u8 >> random.below(8);
             }
@@ -328,8 +304,18 @@ mod tests {
             frame.truncate(random.below(240) as usize);
             let headers = Headers::parse(&frame, length);
             assert!(headers.ip_offset == 0 || usize::from(headers.ip_offset) + 20 <= frame.len());
-            if let Some(plain) = PlainIpv4::parse(&frame, length) {
+            let (at, is_ipv6) = locate_ip(&frame);
+            if let (true, Some(plain)) = (is_ipv6, PlainIpv6::at(&frame, at, length)) {
+                assert_eq!((plain.key, plain.ip_length), (headers.key, headers.ip_length));
+                assert_eq!((at, None), (headers.ip_offset, headers.fragment));
+            }
+            let located =
+                PlainIpv4::at(&frame, at, length).filter(|_| !is_ipv6).map(|plain| (plain, at));
+            for (plain, at) in
+                located.into_iter().chain(PlainIpv4::untagged(&frame, length).zip(Some(14)))
+            {
                 let key = headers.key;
+                assert_eq!(at, headers.ip_offset);
                 assert_eq!(u128::from(plain.addresses), key.source << 32 | key.destination);
                 assert_eq!((plain.ports, plain.protocol), (key.ports, key.protocol));
                 assert_eq!((plain.ip_length, None), (headers.ip_length, headers.fragment));

@@ -3,6 +3,7 @@
 use super::{Dscp, Family, bytes_at, u16_at, u32_at};
 
 const ECN: u8 = 0b11;
+const ECT_1: u8 = 0b01;
 
 /// The whole header at `at`, options included.
 #[inline]
@@ -70,6 +71,12 @@ pub(crate) fn set_ttl(frame: &mut [u8], ip_offset: u16, ttl: u8) -> Option<()> {
 /// Sets Congestion Experienced (RFC 3168). False if the sender would not understand it.
 pub(crate) fn mark_congestion(frame: &mut [u8], ip_offset: u16) -> bool {
     change_traffic_class(frame, ip_offset, |old| (old & ECN != 0).then_some(old | ECN)).is_some()
+}
+
+/// The same, but only for ECT(1), by which a sender asks for early marks (RFC 9331, section 4.1).
+pub(crate) fn mark_scalable(frame: &mut [u8], ip_offset: u16) -> bool {
+    change_traffic_class(frame, ip_offset, |old| (old & ECN == ECT_1).then_some(old | ECN))
+        .is_some()
 }
 
 fn change_traffic_class(

@@ -10,8 +10,11 @@ mod fragments;
 mod headers;
 pub(crate) mod ip;
 pub(crate) mod label;
+pub(crate) mod plain;
 mod rsvp;
+pub(crate) mod tcp_ack;
 pub(crate) mod vlan;
+mod wire;
 
 pub use burst::Burst;
 pub(crate) use burst::{Packet, Selection};
@@ -20,9 +23,11 @@ pub use dscp::Dscp;
 pub use flow_key::FlowKey;
 pub(crate) use flow_key::{Family, FlowHasher, FlowId, protocol};
 pub(crate) use fragments::Fragments;
-pub(crate) use headers::{Headers, PlainIpv4};
+pub(crate) use headers::Headers;
 pub(crate) use label::Label;
 pub use rsvp::rsvp_ip_offset;
+pub(crate) use wire::FULL_FRAME;
+pub use wire::Wire;
 
 /// The `N` bytes at `at`, if the frame has them.
 #[inline]

@@ -14,7 +14,7 @@ use crate::{
     outbox::Outbox,
     pacer::Pacer,
     packet::{Packet, Selection},
-    scheduler::{Claim, Context, Discipline, FULL_FRAME, Queued, Queueing, Scheduler, Tree},
+    scheduler::{Claim, Context, Discipline, FULL_FRAME, Queued, Queueing, Scheduler},
     sync::Relaxed,
     units::Backlog,
 };
@@ -51,8 +51,8 @@ impl Services {
         let claims = (0..RATE_STEPS).map(claim).collect();
         let queueing = Queueing { claims, ..Queueing::plain(link.rate, link.wire, limit) };
         let queues = std::array::from_fn(|service| match service {
-            GUARANTEED => Scheduler::VirtualClock {}.build(&queueing, None),
-            _ => Scheduler::fifo().build(&queueing, None),
+            GUARANTEED => Scheduler::VirtualClock {}.build(&queueing),
+            _ => Scheduler::fifo().build(&queueing),
         });
         Self {
             queues,
@@ -78,6 +78,12 @@ impl Services {
         };
         self.gauges.record(service, next.packet.ip_length, cx.now - next.arrived);
         Some(as_it_came(next, service, cx))
+    }
+
+    /// The next packet that goes ahead of best effort.
+    #[inline]
+    fn take_reserved(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.take_due(cx).or_else(|| (1..SERVICES).find_map(|service| self.take(service, cx)))
     }
 
     #[inline]
@@ -136,8 +142,7 @@ impl Discipline for Services {
     }
 
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
-        (self.take_due(cx))
-            .or_else(|| (1..SERVICES).find_map(|service| self.take(service, cx)))
+        (self.take_reserved(cx))
             .or_else(|| self.best_effort.dequeue(cx))
             .or_else(|| self.take(GUARANTEED, cx))
     }
@@ -155,6 +160,22 @@ impl Discipline for Services {
         }
         let (rest, ran_out) = self.best_effort.dequeue_burst(shaper, outbox, cx);
         (charged + rest, ran_out && self.busy.is_empty())
+    }
+
+    fn dequeue_reserved(
+        &mut self,
+        shaper: &mut Pacer,
+        outbox: &mut Outbox,
+        cx: &mut Context,
+    ) -> u64 {
+        let mut charged = 0;
+        while shaper.allows(cx.now)
+            && outbox.has_room()
+            && let Some(next) = self.take_reserved(cx)
+        {
+            charged += u64::from(cx.send(&next, shaper, outbox));
+        }
+        charged
     }
 
     fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
@@ -182,9 +203,5 @@ impl Discipline for Services {
             return (Selection::default(), Lane::Backlogged);
         }
         self.best_effort.bypass(burst, cx)
-    }
-
-    fn as_tree(&mut self) -> Option<&mut Tree> {
-        self.best_effort.as_tree()
     }
 }

@@ -40,11 +40,10 @@ impl BucketRing {
         self.first_from(self.floor)
     }
 
-    /// Fills `items` with those that would leave next, up to the rank `last`, and returns them.
+    /// Fills `items` with those that would leave next, and returns them.
     #[inline]
-    pub(super) fn upcoming<'a>(&self, last: u64, items: &'a mut [u32]) -> &'a [u32] {
-        let (last, mut from, mut count) =
-            (last.min(self.floor + BUCKETS as u64 - 1), self.floor, 0);
+    pub(super) fn upcoming<'a>(&self, items: &'a mut [u32]) -> &'a [u32] {
+        let (last, mut from, mut count) = (self.floor + BUCKETS as u64 - 1, self.floor, 0);
         while count < items.len()
             && let Some(rank) = self.first_from(from).filter(|&rank| rank <= last)
         {

@@ -1,6 +1,6 @@
 //! What every queueing discipline offers the egress, and what it is given to work with.
 
-use super::{PacketPool, Shard, Tree, turns::Head};
+use super::{PacketPool, Shard, Wire, turns::Head};
 use crate::{
     Burst, DropReason, Event, Frames, Lane, Nanos,
     admission::Progress,
@@ -12,22 +12,6 @@ use crate::{
     random::Random,
     units::Backlog,
 };
-
-/// What a full-size Ethernet frame costs on the wire.
-pub(crate) const FULL_FRAME: u32 = 1538;
-
-/// How a frame's length becomes the bytes that it is charged.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Wire {
-    pub(crate) overhead: u32,
-}
-
-impl Wire {
-    #[inline]
-    pub(crate) fn cost(self, length: u32) -> u32 {
-        length.max(Burst::MIN_FRAME) + self.overhead
-    }
-}
 
 /// A packet in a queue.
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +61,7 @@ impl Context<'_> {
 
     /// Hands a dequeued packet on, and returns its cost.
     #[inline]
-    pub(super) fn send(&mut self, next: &Queued, shaper: &mut Pacer, outbox: &mut Outbox) -> u32 {
+    pub(crate) fn send(&mut self, next: &Queued, shaper: &mut Pacer, outbox: &mut Outbox) -> u32 {
         shaper.charge(next.cost);
         self.ledger.counters.delays[next.lane as usize].record(self.now - next.arrived);
         outbox.push(&next.packet);
@@ -93,18 +77,23 @@ impl Context<'_> {
     /// Carries out an AQM's signal by marking or dropping. False if the packet is gone.
     #[inline]
     pub(crate) fn survives(&mut self, signal: Signal, packet: &Packet, reason: DropReason) -> bool {
-        match signal {
+        let mark = match signal {
             Signal::None => return true,
-            Signal::Congestion
-                if ip::mark_congestion(self.frames.head_mut(packet.handle), packet.ip_offset) =>
-            {
-                self.marks += 1;
-                self.ledger.counters.count(Event::EcnMarked);
-                return true;
+            Signal::Congestion | Signal::Mark => ip::mark_congestion,
+            Signal::MarkScalable => ip::mark_scalable,
+            Signal::Drop => {
+                self.drop(packet, reason);
+                return false;
             }
-            Signal::Congestion | Signal::Drop => self.drop(packet, reason),
+        };
+        if mark(self.frames.head_mut(packet.handle), packet.ip_offset) {
+            self.marks += 1;
+            self.ledger.counters.count(Event::EcnMarked);
+        } else if signal == Signal::Congestion {
+            self.drop(packet, reason);
+            return false;
         }
-        false
+        true
     }
 }
 
@@ -181,11 +170,17 @@ pub(crate) trait Discipline: Send {
         (charged, false)
     }
 
-    fn as_shard(&mut self) -> Option<&mut dyn Shard> {
-        None
+    /// Dequeues only what goes ahead of all best-effort traffic. Returns the bytes charged.
+    fn dequeue_reserved(
+        &mut self,
+        _shaper: &mut Pacer,
+        _outbox: &mut Outbox,
+        _cx: &mut Context,
+    ) -> u64 {
+        0
     }
 
-    fn as_tree(&mut self) -> Option<&mut Tree> {
+    fn as_shard(&mut self) -> Option<&mut dyn Shard> {
         None
     }
 }

@@ -9,12 +9,6 @@ impl Places {
     pub(super) fn new(items: usize) -> Self {
         Self(vec![NIL; items].into())
     }
-
-    /// A word of an item's own, for [`crate::prefetch::warm`].
-    #[inline]
-    pub(super) fn touch(&self, item: u32) -> u32 {
-        self.0[item as usize]
-    }
 }
 
 pub(super) struct IndexedHeap(Vec<(u64, u32)>);

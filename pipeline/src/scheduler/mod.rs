@@ -6,12 +6,10 @@ mod class_queues;
 mod discipline;
 mod fifo;
 mod flow_queues;
-mod flow_table;
 mod flow_thresholds;
 mod indexed_heap;
 mod longest_backlog;
 mod packet_pool;
-mod pairing_heap;
 mod pfq;
 mod settings;
 pub(crate) mod shard;
@@ -19,21 +17,17 @@ mod stateless;
 mod striped_list;
 #[cfg(test)]
 mod testing;
-mod tree;
 mod turns;
 
+pub(crate) use crate::packet::{FULL_FRAME, Wire};
+use crate::table::{NIL, flow_table};
 pub(crate) use claim::Claim;
 pub(crate) use class_queues::MAX_QUEUES;
-pub(crate) use discipline::{Context, Discipline, FULL_FRAME, Queued, Wire};
+pub(crate) use discipline::{Context, Discipline, Queued};
 pub(crate) use packet_pool::PacketPool;
 pub(crate) use settings::{Layout, QueuePlan, Queueing, Scheduler};
 pub(crate) use shard::Shard;
 pub(crate) use stateless::Role;
-pub(crate) use tree::Tree;
-pub use tree::Usage;
-
-/// The end of a list, or no item at all.
-const NIL: u32 = u32::MAX;
 
 /// A push-in first-out queue of flows: they join at any rank, and leave smallest first.
 trait Pifo {

@@ -20,7 +20,7 @@ pub(crate) struct PacketPool {
 
 impl PacketPool {
     pub(crate) fn new(packets: u32) -> Self {
-        let queued = Queued::new(Packet::NONE, Nanos::ZERO, Wire { overhead: 0 });
+        let queued = Queued::new(Packet::NONE, Nanos::ZERO, Wire::ETHERNET);
         Self {
             slots: (0..packets).map(|_| Slot(queued)).collect(),
             next: vec![FREE; packets as usize].into(),
@@ -98,13 +98,10 @@ impl PacketList {
         Some(queued)
     }
 
-    /// Words from the slots of up to so many `packets`, for [`crate::prefetch::warm`].
+    /// A word of the first packet's slot, for [`crate::prefetch::warm`].
     #[inline]
-    pub(super) fn touch_first(self, packets: usize, pool: &PacketPool) -> u32 {
-        let slots =
-            std::iter::successors(Some(self.head), |&slot| pool.next.get(slot as usize).copied());
-        let slots = slots.take(packets).map_while(|slot| pool.slots.get(slot as usize));
-        slots.fold(0, |word, slot| word ^ slot.0.cost)
+    pub(super) fn touch_first(self, pool: &PacketPool) -> u32 {
+        self.first(pool).map_or(0, |first| first.cost)
     }
 
     #[inline]

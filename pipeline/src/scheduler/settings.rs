@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::{
-    Claim, Discipline, Tree, Wire,
+    Claim, Discipline, Wire,
     class_queues::{ClassQueue, ClassQueues, MAX_QUEUES},
     fifo::{self, Fifo},
     flow_queues::FlowQueues,
@@ -17,7 +17,6 @@ use crate::{
     FrameSizes, Nanos, Rate,
     aqm::Aqm,
     pacer::Pacer,
-    subscribers::Plans,
     units::{Backlog, Probability},
 };
 
@@ -50,8 +49,6 @@ pub(crate) struct Queueing {
     pub(crate) wire: Wire,
     pub(crate) limit: Backlog,
     pub(crate) aqm: Aqm,
-    /// Which of the link's shards it is.
-    pub(crate) shard: usize,
     /// For a flow of each class.
     pub(crate) claims: Arc<[Claim]>,
     pub(crate) frame_sizes: FrameSizes,
@@ -84,7 +81,6 @@ impl Queueing {
             wire,
             limit,
             aqm: Aqm::None,
-            shard: 0,
             claims: [Claim::default()].into(),
             frame_sizes: FrameSizes::between(0, u32::MAX),
             layout: None,
@@ -110,6 +106,11 @@ impl Scheduler {
             Self::Rfq(settings) => Some(settings.common()),
             _ => None,
         }
+    }
+
+    /// The length of frame that a new flow may send ahead of the line.
+    pub(crate) fn mtu(&self) -> u32 {
+        if let Self::Pfq(settings) = self { settings.mtu() } else { 0 }
     }
 
     pub(crate) fn is_stateless(&self) -> bool {
@@ -165,11 +166,7 @@ impl Scheduler {
         }
     }
 
-    pub(crate) fn build(
-        &self,
-        queueing: &Queueing,
-        plans: Option<&Arc<Plans>>,
-    ) -> Box<dyn Discipline> {
+    pub(crate) fn build(&self, queueing: &Queueing) -> Box<dyn Discipline> {
         if let Some(layout) = &queueing.layout {
             return Box::new(self.compose(layout, queueing));
         }
@@ -181,21 +178,18 @@ impl Scheduler {
             Box::new(Stateless::new(scheme, settings.common(), queueing))
         };
         let flows = queueing.flows();
-        match (self, plans) {
-            (Self::Pfq(settings), Some(plans)) => Box::new(Tree::new(settings, queueing, plans)),
-            (Self::Pfq(settings), None) => Box::new(pfq::LinkPfq::new(settings, queueing)),
-            (Self::Fifo(settings), _) => Box::new(Fifo::new(settings, queueing)),
-            (Self::Priority {}, _) => Self::fifo().build(queueing, None),
-            (Self::Wrr {}, _) => by_flow(Wrr::new(flows), queueing),
-            (Self::Drr(settings), _) => by_flow(Drr::new(settings, flows), queueing),
-            (Self::VirtualClock {}, _) => {
-                by_flow(VirtualClock::new(queueing.rate, flows), queueing)
-            }
-            (Self::Wfq(settings), _) => by_flow(Wfq::new(settings, flows), queueing),
-            (Self::Sfq {}, _) => by_flow(Sfq::new(flows), queueing),
-            (Self::Csfq(settings), _) => csfq(settings, Variant::Original),
-            (Self::Mcsfq(settings), _) => csfq(settings, Variant::Modified),
-            (Self::Rfq(settings), _) => Box::new(Stateless::new(
+        match self {
+            Self::Pfq(settings) => Box::new(pfq::LinkPfq::new(settings, queueing)),
+            Self::Fifo(settings) => Box::new(Fifo::new(settings, queueing)),
+            Self::Priority {} => Self::fifo().build(queueing),
+            Self::Wrr {} => by_flow(Wrr::new(flows), queueing),
+            Self::Drr(settings) => by_flow(Drr::new(settings, flows), queueing),
+            Self::VirtualClock {} => by_flow(VirtualClock::new(queueing.rate, flows), queueing),
+            Self::Wfq(settings) => by_flow(Wfq::new(settings, flows), queueing),
+            Self::Sfq {} => by_flow(Sfq::new(flows), queueing),
+            Self::Csfq(settings) => csfq(settings, Variant::Original),
+            Self::Mcsfq(settings) => csfq(settings, Variant::Modified),
+            Self::Rfq(settings) => Box::new(Stateless::new(
                 Rainbow::new(settings, queueing),
                 settings.common(),
                 queueing,
@@ -226,9 +220,7 @@ impl Scheduler {
                 (packets_of(plan) * u64::from(link.limit.packets) / planned).max(1) as u32;
             let limit = Backlog { packets, ..plan.queueing.limit };
             ClassQueue {
-                discipline: plan
-                    .scheduler
-                    .build(&Queueing { limit, ..plan.queueing.clone() }, None),
+                discipline: plan.scheduler.build(&Queueing { limit, ..plan.queueing.clone() }),
                 claim: plan.claim,
                 level: priorities.partition_point(|&priority| priority > plan.priority),
                 shaper: Pacer::new(plan.shape.map(|(rate, _)| rate)),

@@ -19,7 +19,7 @@ impl<const STRIPES: usize> Default for StripedList<STRIPES> {
 impl<const STRIPES: usize> StripedList<STRIPES> {
     /// The list that the next packet is taken from.
     #[inline]
-    pub(super) fn front(&self) -> PacketList {
+    fn front(&self) -> PacketList {
         self.stripes[usize::from(self.head) % STRIPES]
     }
 

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// With no overhead, a packet of 60 bytes or more costs its length.
-const WIRE: Wire = Wire { overhead: 0 };
+const WIRE: Wire = Wire::plain(0);
 
 pub(super) fn queueing(packets: u32) -> Queueing {
     let limit = Backlog { packets, bytes: u32::MAX.into() };

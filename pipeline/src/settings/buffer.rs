@@ -20,7 +20,7 @@ const FEW_PACKETS: u64 = 16_384;
 
 const LEAST_PART_PACKETS: u32 = 256;
 
-pub(super) const MAX_BUFFER: Backlog = Backlog { packets: 1 << 22, bytes: 1 << 31 };
+pub(crate) const MAX_BUFFER: Backlog = Backlog { packets: 1 << 22, bytes: 1 << 31 };
 
 /// Shards and classes divide a buffer, but none is left too little to work with.
 pub(super) fn part(whole: Backlog, parts: usize) -> Backlog {

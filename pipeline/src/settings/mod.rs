@@ -3,6 +3,7 @@
 mod buffer;
 mod queues;
 
+pub(crate) use buffer::MAX_BUFFER;
 use serde::Deserialize;
 
 use crate::{
@@ -28,7 +29,7 @@ pub struct LinkSettings {
     pub(crate) to_vlan: Option<VlanId>,
     rate: Option<Rate>,
     #[serde(default = "ethernet_overhead")]
-    overhead: u16,
+    overhead: Wire,
     pub(crate) buffer: Option<Depth>,
     shards: Option<u8>,
     #[serde(default, deserialize_with = "by_name_or_table")]
@@ -48,9 +49,8 @@ pub struct LinkSettings {
     reservations: Option<ReservationSettings>,
 }
 
-/// Preamble, checksum and the gap between frames.
-fn ethernet_overhead() -> u16 {
-    24
+fn ethernet_overhead() -> Wire {
+    Wire::ETHERNET
 }
 
 impl LinkSettings {
@@ -120,7 +120,7 @@ impl LinkSettings {
     }
 
     pub(crate) fn wire(&self) -> Wire {
-        Wire { overhead: self.overhead.into() }
+        self.overhead
     }
 
     pub(crate) fn classes(&self) -> Result<Vec<ClassSettings>, String> {

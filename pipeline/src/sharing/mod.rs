@@ -1,17 +1,19 @@
 //! One link on several cores. Each *shard* schedules its own flows or subscribers, and once a
 //! burst compares two things with the others, without a lock and without waiting for them:
 //!
-//! - the time at which the link, or a large site, may next send, which holds the total rate;
+//! - the time at which the link, or a site, may next send, which holds the total rate;
 //! - its virtual time. A shard that is ahead of a backlogged one sends only when capacity is
 //!   going spare, so all are served at one fair rate, and a stalled core holds nobody up.
 
 mod peers;
+mod rates;
 mod shared_clock;
 
 pub(crate) use peers::{Peers, Totals, View};
+pub(crate) use rates::Rates;
 pub(crate) use shared_clock::{Replica, SharedClock};
 
-use crate::Nanos;
+use crate::{pacer::Pacer, packet::FULL_FRAME, units::Nanos};
 
 pub(crate) const MAX_SHARDS: u8 = 64;
 
@@ -19,10 +21,16 @@ pub(crate) const MAX_SHARDS: u8 = 64;
 /// sooner, so a shard that is owed a turn takes it first.
 pub(crate) const SPARE: Nanos = Nanos::from_micros(200);
 
+/// How far ahead of the link a priority packet may go: more than other shards' bursts put it in debt.
+#[inline]
+pub(crate) fn urgent_lead(link: &Pacer) -> Nanos {
+    SPARE + link.byte_time.span(4 * FULL_FRAME)
+}
+
 /// What a shard would send next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Turn {
-    /// A priority packet, or one that a guarantee is owed.
+    /// A priority packet.
     Urgent,
     /// A backlogged packet at this virtual time.
     At(u64),
@@ -31,14 +39,15 @@ pub(crate) enum Turn {
 /// What the shards of a link, or of one site on it, have in common.
 pub(crate) struct Commons {
     pub(crate) ceiling: SharedClock,
-    pub(crate) guarantee: SharedClock,
-    pub(crate) start_tag: SharedClock,
     pub(crate) peers: Peers,
+    /// Among subscribers: what those who wait at a site ask for, and what a bundle's have been served.
+    pub(crate) demand: Rates,
+    pub(crate) served: Rates,
 }
 
 impl Commons {
     pub(crate) fn new(shards: usize) -> Self {
-        let (ceiling, guarantee, start_tag) = Default::default();
-        Self { ceiling, guarantee, start_tag, peers: Peers::new(shards) }
+        let (demand, served) = (Rates::new(shards), Rates::new(shards));
+        Self { ceiling: SharedClock::default(), peers: Peers::new(shards), demand, served }
     }
 }

@@ -55,7 +55,7 @@ pub(crate) struct Peers(Box<[(Standing, Report)]>);
 pub(crate) struct View {
     /// The earliest turn that a backlogged shard is waiting for.
     pub(crate) earliest: Option<u64>,
-    furthest: u64,
+    pub(crate) furthest: u64,
 }
 
 impl View {

@@ -15,4 +15,5 @@ pub use rate::Rate;
 pub use size::Bytes;
 pub(crate) use text::{by_name_or_table, deserialize_from_text, from_text};
 pub use time::Nanos;
+pub(crate) use time::Ticks;
 pub(crate) use weight::Weight;

@@ -59,7 +59,7 @@ impl fmt::Display for Rate {
 }
 
 /// A rate as the time that one byte takes, so that the packet path never divides.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
 pub(crate) struct ByteTime(u64);
 
 impl ByteTime {
@@ -78,6 +78,12 @@ impl ByteTime {
     #[inline]
     pub(crate) fn shared_by(self, parts: u32) -> Self {
         Self(self.0.saturating_mul(parts.into()))
+    }
+
+    /// It divides, so it is not for every packet.
+    #[inline]
+    pub(crate) fn bytes_in(self, span: Nanos) -> u64 {
+        span.0.saturating_mul(1 << Self::FRACTION_BITS).checked_div(self.0).unwrap_or(u64::MAX)
     }
 
     /// In nanoseconds, shifted left by [`Self::FRACTION_BITS`].

@@ -31,6 +31,31 @@ impl Nanos {
     }
 }
 
+/// A moment in half the space: in steps of 1,024 ns, which wrap after 73 minutes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ticks(u32);
+
+impl Ticks {
+    const SHIFT: u32 = 10;
+
+    #[inline(always)]
+    pub(crate) fn at(time: Nanos) -> Self {
+        Self((time.0 >> Self::SHIFT) as u32)
+    }
+
+    /// It must be within half the wrap of `now`.
+    #[inline(always)]
+    pub(crate) fn has_come(self, now: Nanos) -> bool {
+        Self::at(now).0.wrapping_sub(self.0) as i32 >= 0
+    }
+
+    /// How long ago it was. It must not be after `now`.
+    #[inline(always)]
+    pub(crate) fn age(self, now: Nanos) -> Nanos {
+        Nanos(u64::from(Self::at(now).0.wrapping_sub(self.0)) << Self::SHIFT)
+    }
+}
+
 impl Add for Nanos {
     type Output = Self;
 

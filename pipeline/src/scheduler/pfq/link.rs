@@ -31,7 +31,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub(super) fn mtu(&self) -> u32 {
+    pub(in crate::scheduler) fn mtu(&self) -> u32 {
         self.mtu.0.min(1 << 16) as u32
     }
 }
@@ -71,7 +71,7 @@ struct Survey {
 }
 
 pub(in crate::scheduler) struct LinkPfq {
-    pfq: Pfq<16>,
+    pfq: Pfq,
     flows: Flows,
     ring: BucketRing,
     /// How many more flows may leave the ring before the next are loaded.
@@ -133,7 +133,7 @@ impl Discipline for LinkPfq {
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
         let Self { pfq, flows, ring, loaded, .. } = self;
         if *loaded == 0 && pfq.priority.is_empty() && pfq.backlogged_flows > LOOK_AHEAD as u32 {
-            flows.prefetch_service(ring.upcoming(u64::MAX, &mut [0; LOOK_AHEAD]), 1, cx.pool);
+            flows.prefetch_service(ring.upcoming(&mut [0; LOOK_AHEAD]), cx.pool);
             *loaded = LOOK_AHEAD;
         }
         pfq.dequeue(flows, &mut Counted { ring, left: loaded }, cx)
@@ -194,7 +194,7 @@ impl Discipline for LinkPfq {
 }
 
 impl Shard for LinkPfq {
-    fn follow(&mut self, view: View, _: bool, _: Nanos) {
+    fn follow(&mut self, view: View) {
         let backlogged = self.pfq.backlogged_flows > 0;
         let behind = view.floor(backlogged).saturating_sub(self.pfq.virtual_bytes);
         self.pfq.virtual_bytes += behind;
@@ -209,7 +209,7 @@ impl Shard for LinkPfq {
     }
 
     #[inline]
-    fn is_urgent(&self, _: Nanos) -> bool {
+    fn is_urgent(&self) -> bool {
         !self.pfq.priority.is_empty()
     }
 }

@@ -44,7 +44,7 @@ struct Flow {
     codel: CodelState,
 }
 
-/// The active flow list, and what applies to each flow. One serves all the subscribers of a link.
+/// The active flow list, and what applies to each flow.
 pub(super) struct Flows {
     table: FlowTable<Flow>,
     neighbours: Neighbours,
@@ -80,10 +80,9 @@ impl Flows {
         });
     }
 
-    /// Loads what it takes to send so many `packets` of each flow, or to forget it.
-    /// Some may be [`super::NIL`].
+    /// Loads what it takes to send a packet of each flow, or to forget it.
     #[inline]
-    pub(super) fn prefetch_service(&self, slots: &[u32], packets: usize, pool: &PacketPool) {
+    pub(super) fn prefetch_service(&self, slots: &[u32], pool: &PacketPool) {
         warm(
             slots
                 .iter()
@@ -92,42 +91,33 @@ impl Flows {
         warm(slots.iter().map(|&slot| {
             let flow = self.table.peek(slot);
             let ending = if flow.queued_packets <= 1 { self.table.touch_chain(slot) } else { 0 };
-            flow.packets.touch_first(packets, pool) ^ ending
+            flow.packets.touch_first(pool) ^ ending
         }));
     }
 }
 
-/// One scheduler: a link's, or a subscriber's. The fields that every packet needs come first.
+/// The fields that every packet needs come first.
 #[derive(Default)]
 #[repr(C)]
-pub(super) struct Pfq<const PRIORITY_STRIPES: usize> {
+pub(super) struct Pfq {
     pub(super) backlog: Backlog,
-    priority: StripedList<PRIORITY_STRIPES>,
+    priority: StripedList<16>,
     pub(super) backlogged_flows: u32,
     virtual_time: u64,
     /// The rate that the flows share, which the AQM needs.
     pub(super) service: ByteTime,
     /// How far virtual time has advanced in busy periods.
     pub(super) virtual_bytes: u64,
-    pub(super) spare_from_aqm: bool,
     /// As in the paper, an arrival is dropped only if there is nothing to push out.
     always_pushes_out: bool,
-    /// The flows that have become active since a backlogged one was served.
-    pub(super) newcomers: u16,
     longest: LongestBacklog,
 }
 
-impl<const PRIORITY_STRIPES: usize> Pfq<PRIORITY_STRIPES> {
+impl Pfq {
     /// Whether an arrival would add to one of the longest backlogs, if its flow has `own_bytes`.
     #[inline(always)]
     pub(super) fn adds_to_longest(&self, own_bytes: u32, cost: u32) -> bool {
         (own_bytes > 0) & (u64::from(own_bytes) + u64::from(cost) >= self.longest.lead())
-    }
-
-    /// Words of the first priority packets, for [`warm`].
-    #[inline]
-    pub(super) fn touch_priority(&self, packets: usize, pool: &PacketPool) -> u32 {
-        self.priority.front().touch_first(packets, pool)
     }
 
     #[inline(always)]
@@ -152,7 +142,7 @@ impl<const PRIORITY_STRIPES: usize> Pfq<PRIORITY_STRIPES> {
             priority &= own_bytes == 0 && flow.priority_bytes < flows.mtu;
             if let Aqm::Wred(wred) = &flows.aqm
                 && own_bytes > 0
-                && !(arrival.moved || self.spare_from_aqm)
+                && !arrival.moved
             {
                 let backlog = Backlog { packets: flow.queued_packets, bytes: own_bytes };
                 let (colour, share) =
@@ -196,7 +186,6 @@ impl<const PRIORITY_STRIPES: usize> Pfq<PRIORITY_STRIPES> {
             let tag = self.virtual_time + if priority { cost } else { 0 };
             let slot = flows.table.insert(id, Flow::default())?;
             pifo.push(slot, tag);
-            self.newcomers = self.newcomers.saturating_add(1);
             Some(slot)
         });
         if let Some(slot) = slot {
@@ -256,14 +245,14 @@ impl<const PRIORITY_STRIPES: usize> Pfq<PRIORITY_STRIPES> {
                 flows.table.remove(slot);
             } else {
                 self.virtual_bytes += rank - self.virtual_time;
-                (self.virtual_time, self.newcomers) = (rank, 0);
+                self.virtual_time = rank;
                 break slot;
             }
         };
         let next = loop {
             // CoDel spares a flow's last packet, so there is always one.
             let next = self.take_head(slot, flows, cx)?;
-            let (Aqm::Codel(codel), false) = (&flows.aqm, self.spare_from_aqm) else { break next };
+            let Aqm::Codel(codel) = &flows.aqm else { break next };
             let flow = &mut flows.table[slot];
             let (sojourn, left) = (cx.now - next.arrived, flow.queued_bytes.into());
             let signal = codel.judge(&mut flow.codel, sojourn, left, self.service, cx.now);
@@ -296,7 +285,6 @@ impl<const PRIORITY_STRIPES: usize> Pfq<PRIORITY_STRIPES> {
     /// Empties the flow list at the end of a busy period. The queue must be empty.
     #[inline]
     pub(super) fn forget_flows(&mut self, flows: &mut Flows, pifo: &mut impl Pifo) {
-        self.newcomers = 0;
         while let Some((slot, rank)) = pifo.pop() {
             flows.table.remove(slot);
             self.virtual_time = rank;

@@ -1,4 +1,4 @@
-//! Holds PFQ, on both of its PIFOs, against the paper's pseudocode on a plain sorted list.
+//! Holds PFQ against the paper's pseudocode on a plain sorted list.
 
 use std::collections::HashMap;
 
@@ -9,7 +9,6 @@ use crate::{
     Nanos,
     scheduler::{
         bucket_ring::BucketRing,
-        pairing_heap::{HeapNodes, HeapRoot},
         testing::{Rig, arrival, queueing},
     },
 };
@@ -83,7 +82,7 @@ impl Plain {
 
 fn agree(steps: &[Option<(u64, u32)>], buffer: u32, always_pushes_out: bool, pifo: &mut impl Pifo) {
     let (queueing, mut rig) = (queueing(buffer), Rig::new(buffer));
-    let mut fast = Pfq::<4> { always_pushes_out, ..Pfq::default() };
+    let mut fast = Pfq { always_pushes_out, ..Pfq::default() };
     let mut flows = Flows::new(&Settings::default(), &queueing);
     let mut plain = Plain::default();
     for (number, &step) in (0..).zip(steps) {
@@ -120,6 +119,5 @@ proptest! {
     ) {
         let flows = queueing(buffer).flows();
         agree(&steps, buffer, always_pushes_out, &mut BucketRing::new(flows));
-        agree(&steps, buffer, always_pushes_out, &mut HeapNodes::new(flows).heap(&mut HeapRoot::default()));
     }
 }

@@ -19,7 +19,7 @@ struct Entry<T> {
     state: T,
 }
 
-pub(super) struct FlowTable<T> {
+pub(crate) struct FlowTable<T> {
     chains: Box<[u32]>,
     chains_in_use: usize,
     /// Covers the chains in use.
@@ -29,7 +29,7 @@ pub(super) struct FlowTable<T> {
 }
 
 impl<T: Default> FlowTable<T> {
-    pub(super) fn new(flows: u32) -> Self {
+    pub(crate) fn new(flows: u32) -> Self {
         let entry = |_| Entry { id: FlowId(0), next_in_chain: NIL, state: T::default() };
         Self {
             chains: vec![NIL; (2 * flows as usize).next_power_of_two()].into(),
@@ -40,8 +40,14 @@ impl<T: Default> FlowTable<T> {
         }
     }
 
-    pub(super) fn len(&self) -> u32 {
+    pub(crate) fn len(&self) -> u32 {
         (self.entries.len() - self.free.len()) as u32
+    }
+
+    /// How many more flows it can take.
+    #[inline]
+    pub(crate) fn room(&self) -> u32 {
+        self.free.len() as u32
     }
 
     #[inline]
@@ -71,7 +77,7 @@ impl<T: Default> FlowTable<T> {
     /// overlap. `show` gets each one's place, whether it is among its chain's first two, and if so
     /// its state. A flow that has been removed may still be shown, as it was then.
     #[inline(always)]
-    pub(super) fn survey(
+    pub(crate) fn survey(
         &self,
         ids: impl Iterator<Item = FlowId> + Clone,
         mut show: impl FnMut(usize, bool, &T),
@@ -93,7 +99,7 @@ impl<T: Default> FlowTable<T> {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, ids: impl Iterator<Item = FlowId> + Clone) {
+    pub(crate) fn prefetch(&self, ids: impl Iterator<Item = FlowId> + Clone) {
         let mut found = 0;
         self.survey(ids, |_, is_found, _| found += u32::from(is_found));
         warm([found]);
@@ -107,18 +113,18 @@ impl<T: Default> FlowTable<T> {
 
     /// Some flow's state, if the slot is [`NIL`].
     #[inline]
-    pub(super) fn peek(&self, slot: u32) -> &T {
+    pub(crate) fn peek(&self, slot: u32) -> &T {
         &self.any_entry(slot).state
     }
 
     /// The word that [`Self::remove`] starts from, for [`warm`].
     #[inline]
-    pub(super) fn touch_chain(&self, slot: u32) -> u32 {
+    pub(crate) fn touch_chain(&self, slot: u32) -> u32 {
         self.chains[self.chain(self.any_entry(slot).id)]
     }
 
     #[inline]
-    pub(super) fn find(&self, id: FlowId) -> Option<u32> {
+    pub(crate) fn find(&self, id: FlowId) -> Option<u32> {
         let mut slot = self.chains[self.chain(id)];
         loop {
             let entry = self.entries.get(slot as usize)?;
@@ -131,7 +137,7 @@ impl<T: Default> FlowTable<T> {
 
     /// Adds a flow that is not listed. `None` if the table is full.
     #[inline]
-    pub(super) fn insert(&mut self, id: FlowId, state: T) -> Option<u32> {
+    pub(crate) fn insert(&mut self, id: FlowId, state: T) -> Option<u32> {
         if self.chains_in_use < (CHAINS_PER_FLOW * self.len() as usize).min(self.chains.len()) {
             self.add_chains();
         }
@@ -142,7 +148,7 @@ impl<T: Default> FlowTable<T> {
     }
 
     #[inline]
-    pub(super) fn remove(&mut self, slot: u32) {
+    pub(crate) fn remove(&mut self, slot: u32) {
         let Entry { id, next_in_chain, .. } = self.entries[slot as usize];
         let mut link = &mut self.chains[self.chain(id)];
         while *link != slot {

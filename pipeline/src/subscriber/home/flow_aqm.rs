@@ -1,0 +1,84 @@
+//! Queue management for one flow of a home: CoDel, and a limit for flows that ignore it.
+
+use super::descriptors::{Descriptor, Descriptors, PacketQueue};
+use crate::{
+    aqm::{Aqm, Codel, CodelState, Signal, SojournLimit},
+    counters::DropReason,
+    scheduler::Context,
+    units::{ByteTime, Nanos},
+};
+
+/// Bounds the work of one departure.
+const MOST_DROPS: usize = 64;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct FlowAqm {
+    codel: CodelState,
+    limit: SojournLimit,
+    /// For WRED, which a link may have in CoDel's place.
+    pub(super) red_count: u16,
+}
+
+impl FlowAqm {
+    /// Whether a packet that has not waited long can leave without this being told.
+    #[inline(always)]
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.codel.is_at_rest() && self.limit.is_at_rest()
+    }
+}
+
+/// CoDel's settings for one home, worked out once for several packets.
+#[derive(Clone, Copy)]
+pub(crate) struct HomeAqm<'a> {
+    codel: Option<&'a Codel>,
+    /// The rate that its flows share.
+    service: ByteTime,
+    /// A packet that has waited less gives no cause for a mark or a drop.
+    pub(super) harmless_wait: Nanos,
+}
+
+impl<'a> HomeAqm<'a> {
+    #[inline(always)]
+    pub(crate) fn new(aqm: &'a Aqm, managed: bool, service: ByteTime) -> Self {
+        let codel = if let (Aqm::Codel(codel), true) = (aqm, managed) { Some(codel) } else { None };
+        Self { codel, service, harmless_wait: codel.map_or(Nanos::NEVER, Codel::harmless_wait) }
+    }
+
+    /// Judges `next`, which has just left `queue`, and returns the first packet that is not
+    /// dropped. The home has so many busy `flows`.
+    #[inline(never)]
+    pub(super) fn first_survivor(
+        &self,
+        mut next: Descriptor,
+        (queue, state): (&mut PacketQueue, &mut FlowAqm),
+        flows: u32,
+        store: &mut Descriptors,
+        cx: &mut Context,
+    ) -> Descriptor {
+        let Some(codel) = self.codel else { return next };
+        let target = codel.target(self.service);
+        // Among many flows, a packet waits for a round however well its own flow behaves.
+        let round = self.service.shared_by(flows).span(next.size());
+        let too_long = Nanos(2 * target.max(round).0);
+        for _ in 0..MOST_DROPS {
+            // A flow's last packet is no queue, and losing it could cost TCP a time-out.
+            let (sojourn, has_more) = (next.arrived.age(cx.now), !queue.is_empty());
+            let mut signal = codel.judge_flow(&mut state.codel, sojourn, has_more, target, cx.now);
+            if state.limit.is_unresponsive(has_more && sojourn >= target, codel.interval, cx.now) {
+                signal = if has_more && sojourn > too_long {
+                    Signal::Drop
+                } else {
+                    Codel::mark_only(signal)
+                };
+            }
+            if cx.survives(signal, &next.packet(), DropReason::QueueCodel) {
+                break;
+            }
+            let Some(following) = queue.pop(store) else {
+                unreachable!("the last is never dropped")
+            };
+            next = following;
+        }
+        next
+    }
+}

@@ -1,0 +1,286 @@
+//! One subscriber's queue, while they have one. Tins share first, then hosts, then flows, and a flow
+//! that stays below its share goes ahead of the line.
+//!
+//! A home starts as [`FewFlows`], and becomes a [`Drr`] when it gets a fifth flow or a marked one.
+//! It forgets its flows when it runs empty.
+
+mod ack_filter;
+pub(crate) mod descriptors;
+mod drr;
+mod few_flows;
+pub(crate) mod flow_aqm;
+pub(crate) mod key;
+mod tins;
+
+use descriptors::{Descriptor, Descriptors, PacketQueue};
+use drr::{Drr, DrrTables};
+use few_flows::{FewFlows, WAYS};
+use flow_aqm::HomeAqm;
+use key::HomeKey;
+use tins::Tin;
+
+use crate::{
+    aqm::Wred,
+    counters::{DropReason, Lane},
+    packet::Packet,
+    prefetch::prefetch,
+    scheduler::Context,
+    units::{Backlog, ByteTime},
+};
+
+/// What all of a shard's homes draw on.
+pub(crate) struct Store {
+    pub(crate) descriptors: Descriptors,
+    drr: DrrTables,
+    /// The bytes that a new flow may send ahead of the line.
+    pub(crate) head_start: i32,
+}
+
+impl Store {
+    pub(crate) fn new(packets: u32) -> Self {
+        Self { descriptors: Descriptors::default(), drr: DrrTables::new(packets), head_start: 0 }
+    }
+}
+
+/// A flow of one home: a way of [`FewFlows`], or a slot of the tables.
+#[derive(Clone, Copy)]
+pub(crate) struct Flow(u32);
+
+/// An arrival or a departure in a home of few flows needs only the first two cache lines.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+pub(crate) struct Home {
+    pub(crate) packets: u32,
+    pub(crate) bytes: u32,
+    /// Its buffer, in bytes.
+    pub(crate) limit: u32,
+    pub(crate) managed: bool,
+    pub(crate) has_tins: bool,
+    /// Its flows are in `drr`, and not in `few`.
+    has_many: bool,
+    /// Among its shard's homes.
+    number: u32,
+    few: FewFlows,
+    drr: Drr,
+}
+
+impl Home {
+    pub(crate) fn new(number: u32) -> Self {
+        Self { number, ..Self::default() }
+    }
+
+    /// It must be empty.
+    #[inline(always)]
+    pub(crate) fn forget_flows(&mut self, store: &mut Store) {
+        if std::mem::take(&mut self.has_many) {
+            self.drr.forget_flows(&mut store.drr);
+        }
+        self.few.forget_flows(store.head_start);
+    }
+
+    /// Those that compete for its rate.
+    #[inline]
+    pub(crate) fn flows(&self) -> u32 {
+        match (self.has_many, &self.few, &self.drr) {
+            (false, few, _) => few_flows::count(few.busy),
+            (true, _, drr) => drr.flows,
+        }
+    }
+
+    /// A packet's flow, if it is known, and that flow's queue.
+    #[inline(always)]
+    pub(crate) fn find(&self, key: HomeKey, store: &Store) -> Option<(Flow, PacketQueue)> {
+        match (self.has_many, &self.few, &self.drr) {
+            (false, few, _) => few.find(key).map(|way| (Flow(way as u32), few.queues[way])),
+            (true, _, drr) => {
+                drr.find(key, &store.drr).map(|slot| (Flow(slot), store.drr.flows[slot].queue))
+            }
+        }
+    }
+
+    /// Whether a flow that has no packets here has enough head start left for one more.
+    #[inline(always)]
+    pub(crate) fn is_ahead(
+        &self,
+        flow: Option<Flow>,
+        key: HomeKey,
+        cost: u32,
+        store: &Store,
+    ) -> bool {
+        let (flow, whole) = (flow.map(|flow| flow.0), store.head_start);
+        let left = match (self.has_many, &self.few, &self.drr) {
+            (false, few, _) => flow.map_or(whole, |way| few.deficits[way as usize % WAYS]),
+            (true, _, drr) => drr.head_start(flow, key.tin, whole, &store.drr),
+        };
+        cost as i32 <= left
+    }
+
+    /// Counts a packet of a flow that it does not know. Returns how many have come in a row while
+    /// the flows that were there first were kept waiting.
+    #[inline]
+    pub(crate) fn count_newcomer(&mut self) -> u32 {
+        if !self.has_many {
+            return 0;
+        }
+        self.drr.newcomers = self.drr.newcomers.wrapping_add(1);
+        self.drr.newcomers
+    }
+
+    /// `None` if the tables have no room.
+    #[inline]
+    pub(crate) fn add(&mut self, key: HomeKey, store: &mut Store) -> Option<Flow> {
+        if !self.has_many {
+            if key.tin == Tin::BestEffort
+                && let Some(way) = self.few.add(key, store.head_start)
+            {
+                return Some(Flow(way as u32));
+            }
+            self.drr = spill(&self.few, self.number, &mut store.drr)?;
+            (self.has_many, self.few) = (true, FewFlows::default());
+        }
+        self.drr.add(key, store.head_start, &mut store.drr).map(Flow)
+    }
+
+    /// For a packet that was sent without being queued.
+    #[inline]
+    pub(crate) fn charge(&mut self, Flow(flow): Flow, key: HomeKey, cost: u32, store: &mut Store) {
+        match (self.has_many, &mut self.few, &mut self.drr) {
+            (false, few, _) => few.charge(flow as usize % WAYS, cost),
+            (true, _, drr) => drr.charge(flow, key.tin, cost, &mut store.drr),
+        }
+    }
+
+    /// Whether WRED lets an arrival join its flow's queue. If not, the packet has been dropped.
+    #[inline(never)]
+    pub(crate) fn survives_wred(
+        &mut self,
+        (Flow(flow), packet): (Flow, &Packet),
+        (wred, service): (&Wred, ByteTime),
+        store: &mut Store,
+        cx: &mut Context,
+    ) -> bool {
+        let share = service.shared_by(self.flows());
+        let (queue, aqm) = match (self.has_many, &mut self.few, &mut self.drr) {
+            (false, few, _) => (few.queues[flow as usize], &mut few.aqm[flow as usize]),
+            (true, ..) => (store.drr.flows[flow].queue, &mut store.drr.flows[flow].aqm),
+        };
+        let backlog = Backlog { packets: queue.packets, bytes: queue.bytes.into() };
+        let signal = wred.judge_flow(packet.colour, backlog, share, &mut aqm.red_count, cx.random);
+        cx.survives(signal, packet, DropReason::QueueWred)
+    }
+
+    /// Drops an acknowledgement that `arrival` makes needless, if its flow has one queued.
+    #[inline(never)]
+    pub(crate) fn filter_acks(
+        &mut self,
+        (Flow(flow), key): (Flow, HomeKey),
+        arrival: &Packet,
+        store: &mut Store,
+        cx: &mut Context,
+    ) {
+        let queue = match (self.has_many, &mut self.few, &mut self.drr) {
+            (false, few, _) => &mut few.queues[flow as usize],
+            (true, ..) => &mut store.drr.flows[flow].queue,
+        };
+        if let Some(gone) = ack_filter::displace(arrival, queue, &mut store.descriptors, cx.frames)
+        {
+            (self.packets, self.bytes) = (self.packets - 1, self.bytes - gone.size());
+            if self.has_many {
+                *self.drr.packets_mut(key.tin) -= 1;
+            }
+            cx.drop(&gone.packet(), DropReason::QueueAckFilter);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(
+        &mut self,
+        Flow(flow): Flow,
+        key: HomeKey,
+        packet: Descriptor,
+        store: &mut Store,
+    ) {
+        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.size());
+        match (self.has_many, &mut self.few, &mut self.drr) {
+            (false, few, _) => {
+                few.busy |= 1 << (flow as usize % WAYS);
+                few.queues[flow as usize % WAYS].push(packet, &mut store.descriptors);
+            }
+            (true, _, drr) => {
+                *drr.packets_mut(key.tin) += 1;
+                store.drr.flows[flow].queue.push(packet, &mut store.descriptors);
+            }
+        }
+    }
+
+    /// The next packet to send, and whether it went ahead of the line. Flows are charged by `cost`.
+    #[inline(always)]
+    pub(crate) fn pop(
+        &mut self,
+        (aqm, cost): (&HomeAqm, impl Fn(u32) -> u32),
+        store: &mut Store,
+        cx: &mut Context,
+    ) -> Option<(Descriptor, Lane)> {
+        if self.packets == 0 {
+            return None;
+        }
+        let descriptors = &mut store.descriptors;
+        let (next, before, after, is_ahead) = match (self.has_many, &mut self.few, &mut self.drr) {
+            (false, few, _) => {
+                let (way, is_ahead) = few.next(store.head_start);
+                let (before, queue) = (few.queues[way], &mut few.queues[way]);
+                let mut next = queue.pop(descriptors)?;
+                if next.arrived.age(cx.now) >= aqm.harmless_wait || few.watched >> way & 1 == 1 {
+                    let (state, flows) = (&mut few.aqm[way], few_flows::count(few.busy));
+                    next = aqm.first_survivor(next, (queue, state), flows, descriptors, cx);
+                    few.watched = few.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
+                }
+                let after = *queue;
+                few.charge(way, cost(next.length()));
+                few.busy &= !(u8::from(after.is_empty()) << way);
+                (next, before, after, is_ahead)
+            }
+            (true, _, drr) => {
+                let (slot, tin, is_ahead) = drr.next(&mut store.drr)?;
+                let drr::Flow { queue, aqm: state, .. } = &mut store.drr.flows[slot];
+                let (before, mut next) = (*queue, queue.pop(descriptors)?);
+                if next.arrived.age(cx.now) >= aqm.harmless_wait || !state.is_at_rest() {
+                    next = aqm.first_survivor(next, (queue, state), drr.flows, descriptors, cx);
+                }
+                let after = *queue;
+                *drr.packets_mut(tin) -= before.packets - after.packets;
+                drr.charge(slot, tin, cost(next.length()), &mut store.drr);
+                (next, before, after, is_ahead)
+            }
+        };
+        self.packets -= before.packets - after.packets;
+        self.bytes -= before.bytes - after.bytes;
+        Some((next, if is_ahead { Lane::Priority } else { Lane::Backlogged }))
+    }
+
+    /// Starts loading its first two cache lines, without looking at either.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        prefetch(self);
+        prefetch(&self.few.queues[WAYS - 1]);
+    }
+
+    /// Starts loading the descriptor of the packet that is likely to leave next.
+    #[inline(always)]
+    pub(crate) fn prefetch_packets(&self, store: &Store) {
+        self.few.queues[self.few.peek()].prefetch(&store.descriptors);
+    }
+}
+
+/// Moves a home's flows into the tables, if those have room for them and one more.
+#[cold]
+fn spill(few: &FewFlows, number: u32, tables: &mut DrrTables) -> Option<Drr> {
+    let mut drr = tables.have_room_for(WAYS as u32 + 1).then(|| Drr::new(number))?;
+    for way in (0..WAYS).filter(|&way| few.flows[way] != 0) {
+        let key = HomeKey { flow: few.flows[way], host: few.hosts[way], tin: Tin::BestEffort };
+        let slot = drr.add(key, few.deficits[way].max(0), tables)?;
+        (tables.flows[slot].queue, tables.flows[slot].aqm) = (few.queues[way], few.aqm[way]);
+        *drr.packets_mut(key.tin) += few.queues[way].packets;
+    }
+    Some(drr)
+}

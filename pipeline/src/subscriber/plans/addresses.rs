@@ -1,0 +1,194 @@
+//! Longest-prefix match that can be changed a prefix at a time: one hash look-up for each length
+//! in use, from the longest down (Waldvogel and others, "Scalable High Speed IP Routing Lookups",
+//! section 3.1). The lengths are noted for each region of addresses. An ISP hands out one size
+//! from a pool, so the first look-up nearly always finds the subscriber.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::{
+    packet::Family,
+    prefetch::prefetch,
+    random::{GOLDEN_RATIO, fold},
+    table::hash_index::{Bucket, HashIndex},
+};
+
+/// Regions are hashed onto this many notes. Those that collide only cost further look-ups.
+const REGIONS: usize = 1024;
+const IPV4_REGION_BITS: u8 = 20;
+const IPV6_REGION_BITS: u8 = 44;
+
+/// The prefix lengths that each region has ever had.
+#[derive(Clone)]
+struct Lengths {
+    longest: [u8; REGIONS],
+    /// Bit n stands for the length n + 1. The length 0 is always tried.
+    all: [u128; REGIONS],
+}
+
+#[derive(Clone)]
+pub(crate) struct AddressTable {
+    index: HashIndex,
+    ipv4: Arc<Lengths>,
+    ipv6: Arc<Lengths>,
+    /// So that nobody can choose an IPv6 address whose key is another subscriber's.
+    secret: [u64; 2],
+}
+
+/// A look-up whose cache line is on its way.
+#[derive(Clone, Copy)]
+pub(crate) struct Probe<'a> {
+    bucket: &'a Bucket,
+    key: u64,
+}
+
+impl Probe<'_> {
+    /// The slot, or `NIL` if [`AddressTable::get`] has to look further.
+    #[inline(always)]
+    pub(crate) fn slot(self) -> u32 {
+        self.bucket.value_of(self.key)
+    }
+}
+
+/// No two IPv4 prefixes have one key, since multiplying by an odd number loses nothing.
+#[inline(always)]
+fn ipv4_key(address: u32, length: u8) -> u64 {
+    (u64::from(address) >> (32 - length) | 1 << length).wrapping_mul(GOLDEN_RATIO)
+}
+
+#[inline(always)]
+fn ipv4_region(address: u32) -> usize {
+    (address >> (32 - IPV4_REGION_BITS)) as usize % REGIONS
+}
+
+#[inline(always)]
+fn ipv6_region(address: u128) -> usize {
+    (((address >> (128 - IPV6_REGION_BITS)) as u64).wrapping_mul(GOLDEN_RATIO) >> 54) as usize
+}
+
+impl AddressTable {
+    pub(super) fn new(prefixes: usize, secret: [u64; 2]) -> Self {
+        let none = Arc::new(Lengths { longest: [0; REGIONS], all: [0; REGIONS] });
+        let index = HashIndex::with_capacity(prefixes);
+        Self { index, ipv4: Arc::clone(&none), ipv6: none, secret }
+    }
+
+    /// As with flows, 64 bits of hash are taken for the prefix itself.
+    #[inline(always)]
+    fn ipv6_key(&self, address: u128, length: u8) -> u64 {
+        let bits = address & !u128::MAX.unbounded_shr(length.into());
+        let mixed = fold((bits >> 64) as u64 ^ self.secret[0], bits as u64 ^ self.secret[1]);
+        (mixed ^ u64::from(length)).wrapping_mul(GOLDEN_RATIO)
+    }
+
+    fn key(&self, family: Family, address: u128, length: u8) -> u64 {
+        match family {
+            Family::Ipv4 => ipv4_key(address as u32, length),
+            _ => self.ipv6_key(address, length),
+        }
+    }
+
+    #[inline(always)]
+    fn probe(&self, key: u64) -> Probe<'_> {
+        let bucket = self.index.first_bucket(key);
+        prefetch(bucket);
+        Probe { bucket, key }
+    }
+
+    #[inline(always)]
+    pub(crate) fn probe_ipv4(&self, address: u32) -> Probe<'_> {
+        self.probe(ipv4_key(address, self.ipv4.longest[ipv4_region(address)]))
+    }
+
+    #[inline(always)]
+    pub(crate) fn probe_ipv6(&self, address: u128) -> Probe<'_> {
+        self.probe(self.ipv6_key(address, self.ipv6.longest[ipv6_region(address)]))
+    }
+
+    /// The slot of the subscriber who has the longest prefix that holds the address.
+    pub(crate) fn get(&self, family: Family, address: u128) -> Option<u32> {
+        let mut lengths = match family {
+            Family::Ipv4 => self.ipv4.all[ipv4_region(address as u32)],
+            _ => self.ipv6.all[ipv6_region(address)],
+        };
+        while let Some(bit) = lengths.checked_ilog2() {
+            if let Some(slot) = self.index.get(self.key(family, address, bit as u8 + 1)) {
+                return Some(slot);
+            }
+            lengths ^= 1 << bit;
+        }
+        self.index.get(self.key(family, address, 0))
+    }
+
+    pub(super) fn key_of(&self, prefix: IpNet) -> u64 {
+        let (family, address) = Family::of(prefix.addr());
+        self.key(family, address, prefix.prefix_len())
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = u64> {
+        self.index.iter().map(|(key, _)| key)
+    }
+
+    /// Returns the slot that had the prefix.
+    pub(super) fn insert(&mut self, prefix: IpNet, slot: u32) -> Option<u32> {
+        let ((family, address), length) = (Family::of(prefix.addr()), prefix.prefix_len());
+        let (lengths, region, region_bits) = match family {
+            Family::Ipv4 => (&mut self.ipv4, ipv4_region(address as u32), IPV4_REGION_BITS),
+            _ => (&mut self.ipv6, ipv6_region(address), IPV6_REGION_BITS),
+        };
+        let bit = length.checked_sub(1).map_or(0, |bit| 1 << bit);
+        if lengths.all[region] & bit != bit {
+            let lengths = Arc::make_mut(lengths);
+            for region in if length < region_bits { 0..REGIONS } else { region..region + 1 } {
+                lengths.all[region] |= bit;
+                lengths.longest[region] = lengths.longest[region].max(length);
+            }
+        }
+        self.index.insert(self.key_of(prefix), slot)
+    }
+
+    /// Returns the slot that had the prefix of this key.
+    pub(super) fn remove(&mut self, key: u64) -> Option<u32> {
+        self.index.remove(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::table::NIL;
+
+    #[test]
+    fn it_agrees_with_trying_every_prefix_while_they_come_and_go() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (family, width) in [(Family::Ipv4, 32), (Family::Ipv6, 128)] {
+            let mut table = AddressTable::new(0, [random.u64(..), random.u64(..)]);
+            let (mut prefixes, all) = (Vec::<(IpNet, u32)>::new(), u128::MAX >> (128 - width));
+            // Addresses crowd round a few points, so that prefixes nest.
+            let centres = [0, all, random.u128(..) & all];
+            for slot in 0..5000 {
+                let noise = random.u128(..) >> random.u32(128 - width..128);
+                let bits = centres[slot as usize % 3] ^ noise;
+                let address = family.address(bits).unwrap();
+                let holding = prefixes.iter().filter(|(prefix, _)| prefix.contains(&address));
+                let longest = holding.max_by_key(|held| held.0.prefix_len()).map(|held| held.1);
+                assert_eq!(table.get(family, bits), longest, "{address}");
+                let probe = match family {
+                    Family::Ipv4 => table.probe_ipv4(bits as u32),
+                    _ => table.probe_ipv6(bits),
+                };
+                assert!([Some(NIL), longest].contains(&Some(probe.slot())), "{address}");
+
+                let prefix = IpNet::new(address, random.u8(..=width as u8)).unwrap().trunc();
+                prefixes.retain(|held| held.0 != prefix);
+                prefixes.push((prefix, slot));
+                table.insert(prefix, slot);
+                if prefixes.len() > 100 {
+                    let (gone, slot) = prefixes.swap_remove(random.usize(..100));
+                    assert_eq!(table.remove(table.key_of(gone)), Some(slot));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Makes the next [`Plans`], from a whole list of subscribers or from single changes.
+
+use ipnet::IpNet;
+
+use super::{
+    FIRST_SITE, FIRST_SUBSCRIBER, FIRST_UNKNOWN, INFRASTRUCTURE, LINK, MAX_SLOTS, NOT_IP, Plans,
+    Rules, UNKNOWN_SITE,
+    addresses::AddressTable,
+    roster::{Plan, Roster},
+};
+use crate::{
+    admission::Control,
+    packet::{Wire, ip::End},
+    subscriber::model::{Change, Member, Place, Policy, Subscribers, Unknown},
+    units::Rate,
+};
+
+/// Bounds the work that one packet can ask for.
+const MAX_DEPTH: usize = 60;
+
+/// What the plans need to know of their link.
+pub(crate) struct LinkFacts {
+    pub(crate) rate: Option<Rate>,
+    pub(crate) wire: Wire,
+    pub(crate) shards: usize,
+    pub(crate) secret: [u64; 2],
+}
+
+impl Plans {
+    /// Whoever is in `previous` as well keeps their slot.
+    pub(crate) fn new(
+        (given, policy): (&Subscribers, &Policy),
+        link: &LinkFacts,
+        previous: Option<&Self>,
+    ) -> Result<Self, String> {
+        let rules = Rules {
+            share: policy.share,
+            wire: policy.overhead.or(given.overhead.map(Wire::plain)).unwrap_or(link.wire),
+            buffer: given.buffer,
+            burst: given.burst,
+            ack_filter: policy.ack_filter,
+        };
+        let end = if given.by_source { End::Source } else { End::Destination };
+        let drops_unknown = given.unknown == Unknown::Drop;
+        let mut plans = match previous {
+            Some(previous) => Self { rules, end, drops_unknown, ..previous.clone() },
+            None => Self {
+                rules,
+                end,
+                drops_unknown,
+                sites: Roster::new(FIRST_SITE, given.sites.len()),
+                subscribers: Roster::new(FIRST_SUBSCRIBER, given.subscribers.len()),
+                addresses: AddressTable::new(given.prefixes.len(), link.secret),
+                commons: Default::default(),
+                shared: Vec::new(),
+                shards: link.shards,
+            },
+        };
+        plans.set_built_in(given.unknown, link.rate);
+        plans.replace_members(given, policy)?;
+        plans.replace_prefixes(&given.prefixes);
+        plans.finish()
+    }
+
+    pub(crate) fn changed(&self, changes: &[Change]) -> Result<Self, String> {
+        let mut plans = self.clone();
+        changes.iter().try_for_each(|change| plans.apply(change))?;
+        plans.finish()
+    }
+
+    fn finish(mut self) -> Result<Self, String> {
+        if self.sites.plans.len().max(self.subscribers.plans.len()) > MAX_SLOTS {
+            return Err(format!("there are more than {MAX_SLOTS} sites or subscribers, the limit"));
+        }
+        self.extend_shared();
+        Ok(self)
+    }
+
+    fn set_built_in(&mut self, unknown: Unknown, link_rate: Option<Rate>) {
+        let plan = |parent, guarantee, ceiling: Option<Rate>| Plan {
+            guarantee,
+            ceiling: ceiling.unwrap_or_default(),
+            parent,
+            managed: true,
+            has_tins: true,
+            identity: 0,
+        };
+        self.sites.plans.set(LINK as usize, plan(LINK, Rate(0), link_rate));
+        self.sites.plans.set(UNKNOWN_SITE as usize, plan(LINK, Rate(0), None));
+        // However busy the subscribers are, ARP and routing must get through.
+        let guarantee = Rate(link_rate.map_or(0, |rate| rate.0 / 100));
+        // Anyone can send from the port of DHCP or BGP, which must be no way round the policy.
+        let allowance = (unknown != Unknown::Forward).then(|| Control::allowance(link_rate));
+        let default_plan = if let Unknown::Plan(rate) = unknown { Some(rate) } else { None };
+        let plans = &mut self.subscribers.plans;
+        plans.set(NOT_IP as usize, plan(LINK, guarantee, None));
+        plans.set(INFRASTRUCTURE as usize, plan(LINK, guarantee, allowance));
+        for slot in FIRST_UNKNOWN..FIRST_SUBSCRIBER {
+            plans.set(slot as usize, plan(UNKNOWN_SITE, Rate(0), default_plan));
+        }
+    }
+
+    fn replace_members(&mut self, given: &Subscribers, policy: &Policy) -> Result<(), String> {
+        self.sites.replace_all(given.sites.iter().map(|site| site.identity));
+        self.subscribers.replace_all(given.subscribers.iter().map(|member| member.identity));
+        let mut children = vec![0; self.sites.plans.len()];
+        for (index, site) in (0..).zip(&given.sites) {
+            if site.site.is_some_and(|parent| parent >= index) {
+                return Err("a site is under a site that does not come first".into());
+            }
+            let plan = self.plan_of(site, true)?;
+            children[plan.parent as usize] += 1;
+            self.sites.store(index, plan);
+        }
+        for (index, member) in (0..).zip(&given.subscribers) {
+            let plan = self.plan_of(member, policy.without_tins.binary_search(&index).is_err())?;
+            children[plan.parent as usize] += 1;
+            self.subscribers.store(index, plan);
+        }
+        (0..).zip(children).for_each(|(slot, count)| self.sites.dependants.set(slot, count));
+        Ok(())
+    }
+
+    fn plan_of(&self, member: &Member, has_tins: bool) -> Result<Plan, String> {
+        let parent = member.site.map_or(Some(LINK), |site| self.sites.slot(site));
+        let parent = parent.ok_or("a site or subscriber is under a site that does not exist")?;
+        if self.path(parent).nth(MAX_DEPTH - 1).is_some() {
+            return Err(format!("the tree is more than {MAX_DEPTH} levels deep, the limit"));
+        }
+        Ok(Plan {
+            identity: member.identity,
+            guarantee: member.guarantee.min(member.ceiling.unwrap_or(member.guarantee)),
+            ceiling: member.ceiling.map_or(Rate(0), |rate| rate.max(Rate(1))),
+            parent,
+            managed: member.managed,
+            has_tins: has_tins && member.managed,
+        })
+    }
+
+    fn replace_prefixes(&mut self, prefixes: &[(IpNet, u32)]) {
+        let mut wanted = Vec::with_capacity(prefixes.len());
+        for &(prefix, index) in prefixes {
+            if let Some(slot) = self.subscribers.slot(index) {
+                self.assign(prefix, slot);
+                wanted.push(self.addresses.key_of(prefix));
+            }
+        }
+        wanted.sort_unstable();
+        let gone = self.addresses.keys().filter(|key| wanted.binary_search(key).is_err());
+        Vec::from_iter(gone).into_iter().for_each(|key| self.unassign(key));
+    }
+
+    fn assign(&mut self, prefix: IpNet, slot: u32) {
+        let before = self.addresses.insert(prefix, slot);
+        self.subscribers.move_dependant(before, Some(slot));
+    }
+
+    fn unassign(&mut self, key: u64) {
+        let before = self.addresses.remove(key);
+        self.subscribers.move_dependant(before, None);
+    }
+
+    fn apply(&mut self, change: &Change) -> Result<(), String> {
+        match *change {
+            Change::SetSite(ref site) => {
+                let (plan, slot) = (self.plan_of(site, true)?, self.sites.find(site.identity));
+                if self.path(plan.parent).any(|above| Some(above) == slot) {
+                    return Err("a site cannot be under itself".into());
+                }
+                let before = self.sites.set(plan);
+                self.sites.move_dependant(before, Some(plan.parent));
+            }
+            Change::SetSubscriber { ref member, has_tins } => {
+                let plan = self.plan_of(member, has_tins)?;
+                let before = self.subscribers.set(plan);
+                self.sites.move_dependant(before, Some(plan.parent));
+            }
+            Change::Assign(prefix, Some(index)) => {
+                self.assign(
+                    prefix,
+                    self.subscribers.slot(index).ok_or("there is no such subscriber")?,
+                );
+            }
+            Change::Assign(prefix, None) => self.unassign(self.addresses.key_of(prefix)),
+            Change::Remove(place) => {
+                let parent = match place {
+                    Place::Site(index) => self.sites.remove(index)?,
+                    Place::Subscriber(index) => self.subscribers.remove(index)?,
+                    Place::Unknown => return Err("the site of unknown addresses must stay".into()),
+                };
+                self.sites.move_dependant(Some(parent), None);
+            }
+        }
+        Ok(())
+    }
+}

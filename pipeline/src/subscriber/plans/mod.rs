@@ -1,0 +1,155 @@
+//! A link's sites, subscribers and addresses, as the packet cores read them.
+//!
+//! A change makes a new [`Plans`] that shares with the old one all that it leaves alone. So it costs
+//! the same however many subscribers there are, a change that fails spoils nothing, and a packet
+//! core finds what changed without looking at the rest.
+
+pub(crate) mod addresses;
+pub(crate) mod changes;
+mod guarantees;
+pub(crate) mod roster;
+
+use std::sync::Arc;
+
+use addresses::AddressTable;
+use roster::Roster;
+
+use super::model::Share;
+use crate::{
+    admission::{Control, Gate},
+    packet::{FULL_FRAME, Family, Headers, Wire, ip::End},
+    random::{GOLDEN_RATIO, fold},
+    sharing::Commons,
+    sync::{AtomicU8, Relaxed},
+    table::cow_vec::CowVec,
+    units::Nanos,
+};
+
+/// The slots of the sites that every tree has.
+pub(crate) const LINK: u32 = 0;
+pub(crate) const UNKNOWN_SITE: u32 = 1;
+const FIRST_SITE: u32 = 2;
+
+/// The first subscribers' slots are for the network's own traffic, without IP and with it. Then
+/// come those that each shard lends to unknown addresses.
+const NOT_IP: u32 = 0;
+const INFRASTRUCTURE: u32 = 1;
+pub(crate) const FIRST_UNKNOWN: u32 = 2;
+pub(crate) const UNKNOWN_SLOTS: u32 = 16_384;
+pub(crate) const FIRST_SUBSCRIBER: u32 = FIRST_UNKNOWN + UNKNOWN_SLOTS;
+
+/// Of sites, and of subscribers.
+pub(crate) const MAX_SLOTS: usize = 1 << 23;
+
+/// In place of a slot, a packet from an unknown address has this bit above a hash of the address.
+pub(crate) const UNKNOWN_ADDRESS: u32 = 1 << 31;
+
+/// However slow the plan, its buffer holds TCP's first window a few times over.
+pub(crate) const LEAST_BUFFER: u64 = 32 * FULL_FRAME as u64;
+
+const SHARED_PAGE: usize = 4096;
+const NO_OWNER: u8 = u8::MAX;
+
+/// What the cores tell each other of some subscribers. It outlasts every change.
+struct SharedPage {
+    gates: Box<[Gate]>,
+    /// The shard that queues each one's packets.
+    owners: [AtomicU8; SHARED_PAGE],
+}
+
+/// What applies to every subscriber alike.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rules {
+    pub(crate) share: Share,
+    pub(crate) wire: Wire,
+    /// Each one's, as time at their plan.
+    pub(crate) buffer: Nanos,
+    /// How much unused plan may be saved up, and at what multiple of the plan it may be spent.
+    pub(crate) burst: Option<(Nanos, f64)>,
+    pub(crate) ack_filter: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Plans {
+    pub(crate) rules: Rules,
+    pub(crate) end: End,
+    pub(crate) drops_unknown: bool,
+    pub(crate) sites: Roster,
+    pub(crate) subscribers: Roster,
+    pub(crate) addresses: AddressTable,
+    /// By the sites' slots. Empty on a link of one shard.
+    pub(crate) commons: CowVec<Option<Arc<Commons>>>,
+    shared: Vec<Arc<SharedPage>>,
+    shards: usize,
+}
+
+impl Plans {
+    /// The slot for a frame with this `address` on the subscriber's side.
+    pub(crate) fn slot_of(
+        &self,
+        address: Option<(Family, u128)>,
+        headers: impl FnOnce() -> Headers,
+    ) -> u32 {
+        let known = address.and_then(|(family, address)| self.addresses.get(family, address));
+        known.unwrap_or_else(|| self.slot_of_stranger(&headers()))
+    }
+
+    fn slot_of_stranger(&self, headers: &Headers) -> u32 {
+        let key = &headers.key;
+        if Control::of(headers).is_some_and(Control::is_infrastructure) {
+            return if key.family == Family::NotIp { NOT_IP } else { INFRASTRUCTURE };
+        }
+        let address = if self.end == End::Source { key.source } else { key.destination };
+        // IPv6 goes by /64, the least that one household is given.
+        let bits = if key.family == Family::Ipv4 { address as u64 } else { (address >> 64) as u64 };
+        UNKNOWN_ADDRESS | fold(fold(bits, GOLDEN_RATIO), GOLDEN_RATIO) as u32
+    }
+
+    #[inline]
+    fn shared(&self, slot: u32) -> (&SharedPage, usize) {
+        let slot = if slot < UNKNOWN_ADDRESS { slot } else { FIRST_UNKNOWN + slot % UNKNOWN_SLOTS };
+        (&self.shared[slot as usize / SHARED_PAGE], slot as usize % SHARED_PAGE)
+    }
+
+    #[inline]
+    pub(crate) fn gate(&self, slot: u32) -> &Gate {
+        let (page, place) = self.shared(slot);
+        &page.gates[place]
+    }
+
+    /// A subscriber stays for good on the shard that their first packet chose. That is the shard
+    /// where it `arrived`, if RSS is likely to send the others there too.
+    #[inline]
+    pub(crate) fn shard_of(&self, slot: u32, arrived: impl FnOnce() -> Option<usize>) -> usize {
+        let (page, place) = self.shared(slot);
+        let owner = &page.owners[place];
+        match owner.load(Relaxed) {
+            NO_OWNER => {
+                let spread = (u64::from(slot).wrapping_mul(GOLDEN_RATIO) >> 32) as usize;
+                let chosen = arrived().unwrap_or((spread * self.shards) >> 32) as u8;
+                owner.compare_exchange(NO_OWNER, chosen, Relaxed, Relaxed).err().unwrap_or(chosen)
+            }
+            shard => shard,
+        }
+        .into()
+    }
+
+    /// Gives new slots their part of what the cores share.
+    fn extend_shared(&mut self) {
+        while self.shared.len() * SHARED_PAGE < self.subscribers.plans.len() {
+            self.shared.push(Arc::new(SharedPage {
+                gates: (0..SHARED_PAGE).map(|_| Gate::default()).collect(),
+                owners: std::array::from_fn(|_| AtomicU8::new(NO_OWNER)),
+            }));
+        }
+        while self.shards > 1 && self.commons.len() < self.sites.plans.len() {
+            self.commons.push(Some(Arc::new(Commons::new(self.shards))));
+        }
+    }
+
+    /// A site's slot, and those of the sites above it, short of the link.
+    pub(crate) fn path(&self, site: u32) -> impl Iterator<Item = u32> {
+        std::iter::successors(Some(site), |&site| Some(self.sites.plans[site as usize].parent))
+            .take_while(|&site| site != LINK)
+    }
+}

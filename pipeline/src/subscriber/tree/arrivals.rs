@@ -1,0 +1,385 @@
+//! Sends an arriving packet straight on, queues it, or drops it.
+//!
+//! A packet goes straight on if its flow has nothing queued and it would be the next to go anyway:
+//! its subscriber has no queue and has credit, or its flow is a thin one in a busy home. At a
+//! congested site it must also be within its subscriber's share.
+
+use super::{
+    Tree,
+    admission::{BRIEF_BACKLOG, watch_for_flood},
+    buffer,
+    claim::Claim,
+    record::{buffer_bytes, idle_credit, lag},
+    requests::Request,
+};
+use crate::{
+    aqm::Aqm,
+    counters::{DropReason, Lane},
+    outbox::Outbox,
+    packet::{Burst, Packet, Selection},
+    prefetch::prefetch,
+    scheduler::Context,
+    subscriber::{
+        home::{Flow, descriptors::Descriptor, key::HomeKey},
+        plans::{LINK, UNKNOWN_ADDRESS},
+    },
+    table::NIL,
+    units::{Nanos, Ticks},
+};
+
+/// However fast the link, no more packets wait ahead of the line for a port that is slow to take them.
+const MOST_PRIORITY_PACKETS: u32 = 256;
+
+/// What the packets of one burst have in common.
+struct Arrivals<'a> {
+    arrived: Ticks,
+    /// The outbox, if the link has time for the whole burst. Otherwise they wait for it in order.
+    outbox: Option<&'a mut Outbox>,
+    /// They were queued before a reload, so they are not judged a second time.
+    were_queued: bool,
+}
+
+impl Tree {
+    /// Takes in the chosen packets. Without an `outbox`, none is sent at once. Returns what the
+    /// link was charged for those that were.
+    pub(crate) fn accept(
+        &mut self,
+        (burst, chosen): (&Burst, Selection),
+        outbox: Option<&mut Outbox>,
+        cx: &mut Context,
+    ) -> u32 {
+        let packets = burst.packets();
+        let slots = packets
+            .iter()
+            .map(|packet| if packet.node < UNKNOWN_ADDRESS { packet.node } else { 0 });
+        slots.clone().for_each(|slot| prefetch(&self.records[slot]));
+        if !self.backlog().is_empty() {
+            let last = self.busy.len() - 1;
+            for slot in slots {
+                self.busy[(self.records[slot].busy as usize).min(last)].home.prefetch();
+            }
+        }
+
+        self.catch_up(cx.now);
+        let link = &self.sites[LINK].clock;
+        let has_time =
+            link.ready + link.byte_time.span(self.settings.wire.cost_of_burst(burst)) <= cx.now;
+        let outbox =
+            outbox.filter(|outbox| has_time && outbox.is_empty() && self.priority.is_empty());
+        let arrived = Ticks::at(burst.arrived.min(cx.now));
+        let mut arrivals = Arrivals { arrived, outbox, were_queued: false };
+        for index in chosen {
+            self.take_in(&burst.packets[index], &mut arrivals, cx);
+        }
+
+        let Some(outbox) = arrivals.outbox else { return 0 };
+        cx.ledger.counters.delays[Lane::Priority as usize]
+            .record_none(outbox.frames().len() as u64);
+        let (link, sent) = (&mut self.sites[LINK], cx.priority_bytes as u32);
+        link.clock.charge(sent);
+        link.share_charge(sent, &self.links, cx.now);
+        sent
+    }
+
+    /// Takes in a packet that another scheduler had queued.
+    pub(crate) fn adopt(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
+        self.catch_up(cx.now);
+        let arrived = Ticks::at(arrived.min(cx.now));
+        self.take_in(packet, &mut Arrivals { arrived, outbox: None, were_queued: true }, cx);
+    }
+
+    /// Takes in a packet while [`Self::surrender`] empties the tree. A queue that has been emptied
+    /// stays so, or that might never end.
+    pub(crate) fn hold(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
+        let slot = self.slot_of(packet, cx.now);
+        if self.busy.get(self.records[slot].busy as usize).is_some_and(|busy| busy.home.packets > 0) {
+            self.adopt(packet, arrived, cx);
+        } else if self.backlog().packets < self.store.descriptors.capacity() {
+            let descriptor = Descriptor::new(packet, Ticks::at(arrived.min(cx.now)));
+            self.priority.push(descriptor, &mut self.store.descriptors);
+        } else {
+            self.turn_away(packet, slot, cx);
+        }
+    }
+
+    #[inline(always)]
+    fn slot_of(&mut self, packet: &Packet, now: Nanos) -> u32 {
+        if packet.node < UNKNOWN_ADDRESS { packet.node } else { self.lend_slot(packet.node, now) }
+    }
+
+    #[inline(always)]
+    fn take_in(&mut self, packet: &Packet, arrivals: &mut Arrivals, cx: &mut Context) {
+        let slot = self.slot_of(packet, cx.now);
+        let (cost, record) = (self.plans.rules.wire.cost(packet.length), &self.records[slot]);
+        if record.busy != NIL {
+            return self.join_queue(packet, (slot, record.busy), cost, arrivals, cx);
+        }
+        let has_credit = record.plan.allows(cx.now)
+            && (self.plans.rules.burst.is_none() || self.terms[slot].peak.allows(cx.now));
+        if has_credit && self.link_takes(arrivals) && self.take_turn(slot, cost, cx.now) {
+            self.pass(packet, slot, idle_credit(self.records[slot].plan.byte_time), arrivals, cx);
+        } else {
+            self.start_queue(packet, slot, arrivals, cx);
+        }
+    }
+
+    fn lend_slot(&mut self, address: u32, now: Nanos) -> u32 {
+        self.unknown.slot(address, |slot| {
+            let record = &self.records[slot];
+            record.busy == NIL && record.plan.allows(now - idle_credit(record.plan.byte_time))
+        })
+    }
+
+    /// Whether one more packet may go to the link without waiting its turn there.
+    #[inline(always)]
+    fn link_takes(&self, arrivals: &Arrivals) -> bool {
+        arrivals.outbox.is_some()
+            || self.priority.bytes < self.priority_limit
+                && self.priority.packets < MOST_PRIORITY_PACKETS
+                && self.backlog().packets < self.settings.limit.packets
+    }
+
+    /// Whether the sites above let a packet of an idle subscriber by. If so, it counts against
+    /// their share.
+    #[inline(always)]
+    fn take_turn(&mut self, slot: u32, cost: u32, now: Nanos) -> bool {
+        let mut above = self.records[slot].site;
+        let mut is_clear = !self.sites[LINK].is_congested;
+        while above != LINK {
+            let site = &self.sites[above];
+            (is_clear, above) = (is_clear & site.is_clear(now), site.parent);
+        }
+        is_clear || self.take_share(slot, cost, now)
+    }
+
+    #[inline(never)]
+    fn take_share(&mut self, slot: u32, cost: u32, now: Nanos) -> bool {
+        let (site, mut claim) = (self.records[slot].site, self.terms[slot].claim);
+        let is_within = self.is_within_share(&claim, site, cost, now);
+        if is_within {
+            self.charge_claims(&mut claim, site, cost, now);
+            self.terms[slot].claim = claim;
+        }
+        is_within
+    }
+
+    /// Whether every congested site from `site` up would serve this claim at once.
+    fn is_within_share<'a>(
+        &'a self,
+        mut claim: &'a Claim,
+        mut above: u32,
+        cost: u32,
+        now: Nanos,
+    ) -> bool {
+        loop {
+            let site = &self.sites[above];
+            let is_clear = if above == LINK { !site.is_congested } else { site.is_clear(now) };
+            let is_within = || match claim.has_request {
+                true => claim.may_borrow(cost),
+                false => claim.owed(site.fair_rate.of(claim), now) <= 0.0,
+            };
+            if !(is_clear || is_within() && (above == LINK || site.may_lend(now))) {
+                return false;
+            }
+            if above == LINK {
+                return true;
+            }
+            (claim, above) = (if site.is_bundle { &site.claim } else { claim }, site.parent);
+        }
+    }
+
+    /// Charges a packet that is not queued to its plan and its sites, and hands it to the link.
+    /// The plan may have saved up so much `credit`.
+    #[inline(always)]
+    fn pass(
+        &mut self,
+        packet: &Packet,
+        slot: u32,
+        mut credit: Nanos,
+        arrivals: &mut Arrivals,
+        cx: &mut Context,
+    ) {
+        let (now, cost) = (cx.now, self.plans.rules.wire.cost(packet.length));
+        if let Some(allowance) = self.allowance(slot) {
+            let peak = &mut self.terms[slot].peak;
+            peak.catch_up(now, credit);
+            peak.charge(cost);
+            credit += allowance;
+        }
+        let record = &mut self.records[slot];
+        record.plan.catch_up(now, credit);
+        record.plan.charge(cost);
+        record.sent.count(packet.length);
+        let mut above = record.site;
+        while above != LINK {
+            let site = &mut self.sites[above];
+            site.charge_packet(packet.length, cost, now);
+            above = site.parent;
+            if self.settings.shard.is_some() {
+                site.share_charge(cost, &self.links, now);
+            }
+        }
+        cx.priority_bytes += u64::from(self.settings.wire.cost(packet.length));
+        match &mut arrivals.outbox {
+            Some(outbox) => outbox.push(packet),
+            None => {
+                self.priority
+                    .push(Descriptor::new(packet, arrivals.arrived), &mut self.store.descriptors);
+                self.is_idle = false;
+            }
+        }
+    }
+
+    /// For the first packet of a subscriber that has to wait.
+    #[inline(never)]
+    fn start_queue(&mut self, packet: &Packet, slot: u32, arrivals: &Arrivals, cx: &mut Context) {
+        let descriptor = Descriptor::new(packet, arrivals.arrived);
+        let has_room = match arrivals.were_queued {
+            true => self.backlog().packets < self.store.descriptors.capacity(),
+            false => self.backlog().has_room(descriptor.size(), self.settings.limit),
+        };
+        let Some(number) = self.free_numbers.pop_if(|_| has_room) else {
+            return self.turn_away(packet, slot, cx);
+        };
+        let allowance = self.allowance(slot).unwrap_or_default();
+        let (record, terms) = (&mut self.records[slot], &mut self.terms[slot]);
+        // Time that passed with nothing to send is not made up, beyond a short burst.
+        let credit = idle_credit(record.plan.byte_time);
+        record.plan.catch_up(cx.now, credit + allowance);
+        terms.peak.catch_up(cx.now, credit);
+        record.busy = number;
+
+        let busy = &mut self.busy[number as usize];
+        let cost = self.plans.rules.wire.cost(packet.length);
+        busy.request = Request::new(slot, terms.claim, cost, cx.now + BRIEF_BACKLOG);
+        let home = &mut busy.home;
+        (home.managed, home.has_tins) = (terms.managed, terms.has_tins);
+        home.limit = buffer_bytes(record.plan.byte_time, self.plans.rules.buffer);
+        home.forget_flows(&mut self.store);
+        self.admissions[number as usize].gate = packet.node;
+        let key = HomeKey::new(packet.flow, home.has_tins);
+        match home.add(key, &mut self.store) {
+            Some(flow) => home.push(flow, key, descriptor, &mut self.store),
+            None => {
+                self.end_queue(number);
+                return self.turn_away(packet, slot, cx);
+            }
+        }
+        let ready = self.plan_ready(slot);
+        self.request_visit(number, ready, cx.now);
+    }
+
+    #[inline(always)]
+    fn join_queue(
+        &mut self,
+        packet: &Packet,
+        (slot, number): (u32, u32),
+        cost: u32,
+        arrivals: &mut Arrivals,
+        cx: &mut Context,
+    ) {
+        let held = self.backlog();
+        let home = &mut self.busy[number as usize].home;
+        let key = HomeKey::new(packet.flow, home.has_tins);
+        let descriptor = Descriptor::new(packet, arrivals.arrived);
+        let known = home.find(key, &self.store);
+        let queue = known.map(|(_, queue)| queue).unwrap_or_default();
+        let has_room = match arrivals.were_queued {
+            true => held.packets < self.store.descriptors.capacity(),
+            false => buffer::has_room(descriptor.size(), &queue, home, held, self.settings.limit),
+        };
+        let flow = match known {
+            Some((flow, _))
+                if !queue.is_empty() || !home.is_ahead(Some(flow), key, cost, &self.store) =>
+            {
+                Some(flow).filter(|_| has_room)
+            }
+            _ => match self.admit_thin_flow(packet, number, has_room, arrivals, cx) {
+                Thin::Sent => return,
+                Thin::Waits(flow) => flow,
+            },
+        };
+        let Some(flow) = flow else { return self.turn_away(packet, slot, cx) };
+        let may_lose_packets =
+            self.plans.rules.ack_filter || matches!(self.settings.aqm, Aqm::Wred(_));
+        if may_lose_packets
+            && !queue.is_empty()
+            && !arrivals.were_queued
+            && !self.survives(packet, number, flow, cx)
+        {
+            return;
+        }
+        self.busy[number as usize].home.push(flow, key, descriptor, &mut self.store);
+    }
+
+    /// For a packet of a flow that is new to its home, or below its share there.
+    #[inline(never)]
+    fn admit_thin_flow(
+        &mut self,
+        packet: &Packet,
+        number: u32,
+        has_room: bool,
+        arrivals: &mut Arrivals,
+        cx: &mut Context,
+    ) -> Thin {
+        let (busy, cost) = (&self.busy[number as usize], self.plans.rules.wire.cost(packet.length));
+        let (key, mut claim) = (HomeKey::new(packet.flow, busy.home.has_tins), busy.request.claim);
+        let (slot, known) =
+            (busy.request.slot, busy.home.find(key, &self.store).map(|(flow, _)| flow));
+        let (site, plan) = (self.records[slot].site, self.records[slot].plan);
+        let passes = busy.home.is_ahead(known, key, cost, &self.store)
+            && claim.may_borrow(cost)
+            && self.link_takes(arrivals)
+            && self.is_within_share(&claim, site, cost, cx.now);
+
+        let (service, home) = (self.service(&plan), &mut self.busy[number as usize].home);
+        if known.is_none() && self.settings.min_fair_rate.is_some() {
+            watch_for_flood(home.count_newcomer(), service, self.plans.gate(packet.node), cx.now);
+        }
+        let flow = (passes || has_room)
+            .then(|| known.or_else(|| home.add(key, &mut self.store)))
+            .flatten();
+        let Some(flow) = flow.filter(|_| passes) else { return Thin::Waits(flow) };
+        home.charge(flow, key, cost, &mut self.store);
+        self.charge_claims(&mut claim, site, cost, cx.now);
+        self.busy[number as usize].request.claim = claim;
+        self.pass(packet, slot, lag(plan.byte_time), arrivals, cx);
+        Thin::Sent
+    }
+
+    /// Applies WRED and the ACK filter to an arrival whose flow has a queue.
+    #[inline(never)]
+    fn survives(&mut self, packet: &Packet, number: u32, flow: Flow, cx: &mut Context) -> bool {
+        let (slot, losses) = (self.busy[number as usize].request.slot, (cx.drops, cx.marks));
+        let (service, home) =
+            (self.service(&self.records[slot].plan), &mut self.busy[number as usize].home);
+        let survives = match &self.settings.aqm {
+            Aqm::Wred(wred) if home.managed => {
+                home.survives_wred((flow, packet), (wred, service), &mut self.store, cx)
+            }
+            _ => true,
+        };
+        if survives && self.plans.rules.ack_filter {
+            home.filter_acks(
+                (flow, HomeKey::new(packet.flow, home.has_tins)),
+                packet,
+                &mut self.store,
+                cx,
+            );
+        }
+        self.count_losses(slot, cx.drops - losses.0, cx.marks - losses.1);
+        survives
+    }
+
+    #[inline(always)]
+    fn turn_away(&mut self, packet: &Packet, slot: u32, cx: &mut Context) {
+        self.count_losses(slot, 1, 0);
+        cx.drop(packet, DropReason::QueueFull);
+    }
+}
+
+enum Thin {
+    Sent,
+    /// In this flow's queue, if there is room.
+    Waits(Option<Flow>),
+}

@@ -1,0 +1,46 @@
+//! Decides whether an arrival may be queued: Choudhury and Hahne, "Dynamic Queue Length Thresholds
+//! for Shared-Memory Packet Switches". A subscriber may hold a multiple of what is free of the
+//! link's buffer, and a flow a multiple of what is free of its subscriber's. So the longest queues
+//! lose their arrivals, the short ones find room, and no queued packet has to be fetched and dropped.
+
+use crate::{
+    subscriber::home::{Home, descriptors::PacketQueue},
+    units::Backlog,
+};
+
+/// With these, a lone subscriber can fill four fifths of a buffer and a lone flow eight ninths.
+const SUBSCRIBER_MULTIPLE: i64 = 4;
+const FLOW_MULTIPLE: i64 = 8;
+
+/// This part of the link's buffer is kept for flows that have nothing queued. Among thousands of
+/// long queues the thresholds alone would leave them next to nothing.
+const RESERVED_PART: i64 = 16;
+
+/// However small a subscriber's buffer, so many flows may each have a packet in it. A flow that had
+/// no place there would be new, and go ahead of the line, with every packet.
+const FLOWS_WITH_A_PLACE: u32 = 1024;
+
+/// `held` is what all the link's queues hold of its `limit`.
+#[inline(always)]
+pub(super) fn has_room(
+    size: u32,
+    flow: &PacketQueue,
+    home: &Home,
+    held: Backlog,
+    limit: Backlog,
+) -> bool {
+    let free_packets = i64::from(limit.packets) - i64::from(held.packets);
+    let free_bytes = limit.bytes as i64 - held.bytes as i64;
+    let (packets, bytes) = (i64::from(home.packets), i64::from(home.bytes));
+    if flow.is_empty() {
+        return (packets < 2 * SUBSCRIBER_MULTIPLE * free_packets)
+            & (bytes < 2 * SUBSCRIBER_MULTIPLE * free_bytes)
+            & ((home.packets < FLOWS_WITH_A_PLACE) | (home.bytes < 2 * home.limit));
+    }
+    let most_packets =
+        SUBSCRIBER_MULTIPLE * (free_packets - i64::from(limit.packets) / RESERVED_PART);
+    let most_bytes = SUBSCRIBER_MULTIPLE * (free_bytes - limit.bytes as i64 / RESERVED_PART);
+    let most_bytes = most_bytes.min(home.limit.into()) - i64::from(size);
+    (i64::from(flow.packets) <= FLOW_MULTIPLE * (most_packets - packets))
+        & (i64::from(flow.bytes) <= FLOW_MULTIPLE * (most_bytes - bytes))
+}

@@ -1,0 +1,90 @@
+//! A site that competes at the sites above it as one claim: under `share = "site"`, or because it
+//! has a guarantee of its own. It sends one request up at a time, and the others wait in it.
+//!
+//! Its claim follows from what its children have lately been served. On a link of several shards,
+//! each shard claims the part that brings its children to the same level as the other shards'.
+
+use super::{claim::Claim, moving_sums::MovingSums};
+use crate::{packet::FULL_FRAME, sharing::Rates, table::NIL, units::Nanos};
+
+/// A child that sends in bursts may count this much of its unused guarantee, and four frames.
+const UNUSED_GUARANTEE: f32 = 20e6;
+
+/// A shard whose children weigh less than this has none that is held back.
+const NO_WEIGHT: f64 = 1e-6;
+
+#[derive(Clone, Copy)]
+pub(super) struct Bundle {
+    /// Whether it weighs as one subscriber, and not as its busy ones together.
+    pub(super) weighs_one: bool,
+    /// Its own, in bytes a nanosecond.
+    pub(super) guarantee: f32,
+    pub(super) ceiling: f32,
+    /// The bundle that its request came up through, or [`NIL`].
+    pub(super) below: u32,
+    changed: Nanos,
+    /// Bytes: all of them, those that children's guarantees claim, and the other bytes of children
+    /// who are not held back. Then the weights of those who are, over time.
+    served: MovingSums<4>,
+}
+
+impl Default for Bundle {
+    fn default() -> Self {
+        let (changed, served) = Default::default();
+        Self { weighs_one: true, guarantee: 0.0, ceiling: f32::MAX, below: NIL, changed, served }
+    }
+}
+
+impl Bundle {
+    /// Notes the bytes of a child that is about to be charged for them. True if it is time to
+    /// [`Self::measure`].
+    #[inline]
+    pub(super) fn note(&mut self, child: &mut Claim, bytes: u32, now: Nanos) -> bool {
+        let (bytes, elapsed) = (child.with_borrowed(bytes) as f32, child.elapsed(now));
+        let earned = child.guarantee * elapsed;
+        let added = if std::mem::take(&mut child.is_greedy) {
+            [bytes, earned, 0.0, child.weight * elapsed]
+        } else {
+            let most = child.guarantee * UNUSED_GUARANTEE + 4.0 * FULL_FRAME as f32;
+            let unused = (child.unused_guarantee + earned).min(most);
+            let covered = unused.min(bytes);
+            child.unused_guarantee = unused - covered;
+            [bytes, covered, bytes - covered, 0.0]
+        };
+        self.served.resume(std::mem::replace(&mut self.changed, now), now);
+        (0..4).for_each(|sum| self.served.sums[sum] += f64::from(added[sum]));
+        self.served.count(now)
+    }
+
+    #[inline(never)]
+    pub(super) fn measure(
+        &mut self,
+        claim: &mut Claim,
+        shared: Option<(&Rates, usize)>,
+        now: Nanos,
+    ) {
+        let averages = self.served.average(shared, now);
+        let [served, guaranteed, light, weight] = averages.all_shards;
+        let [_, own_guaranteed, own_light, own_weight] = averages.own;
+        let level = (served - guaranteed - light).max(0.0) / weight.max(NO_WEIGHT);
+        let is_held_back = own_weight >= NO_WEIGHT;
+        let (weight, guarantee) = if self.weighs_one {
+            let whole = guaranteed + light + weight * level;
+            let own = own_guaranteed + own_light + own_weight * level;
+            // A shard that is not held back gets room to grow, which costs nobody anything.
+            let part = if is_held_back { own / whole } else { (2.0 * own + level) / whole };
+            let part = if part > 0.0 { part.min(1.0) } else { 1.0 };
+            (part, part * guaranteed.max(self.guarantee.into()).min(self.ceiling.into()))
+        } else {
+            // Children who are not held back keep what they have, and the others weigh as they would alone.
+            let spare = (f64::from(self.guarantee) - guaranteed - light).max(0.0);
+            let own = own_guaranteed + own_light;
+            if is_held_back {
+                (own_weight, own + spare * own_weight / weight)
+            } else {
+                (1.0, own + spare)
+            }
+        };
+        (claim.weight, claim.guarantee) = (weight as f32, guarantee as f32);
+    }
+}

@@ -1,0 +1,293 @@
+//! Holds subscribers to their plans, and shares the link and its sites among them.
+//!
+//! Plans and sites are clocks. A packet that need not wait is charged to them and not queued
+//! ([`arrivals`]). A subscriber who has a queue has one *request*, which is always in one place:
+//!
+//! - in the timing wheel, until their plan has credit;
+//! - at the lowest site that is out of credit, or at the link ([`requests`]).
+//!
+//! A request that gets past them all earns a *visit*, which sends up to [`VISIT`] of the
+//! subscriber's rate and charges the sites once ([`departures`]). Since subscribers themselves wait
+//! at each bottleneck, whatever lies between, they share it max-min.
+
+mod admission;
+mod arrivals;
+mod buffer;
+mod bundle;
+mod claim;
+mod departures;
+mod fair_rate;
+mod moving_sums;
+mod record;
+mod requests;
+mod site;
+mod unknown;
+mod update;
+
+use std::{ops::Range, sync::Arc};
+
+use admission::Rationing;
+use record::{Record, Terms};
+use requests::Request;
+use site::Site;
+use unknown::UnknownAddresses;
+use update::Update;
+
+use super::{
+    home::{Home, Store, descriptors::PacketQueue, flow_aqm::HomeAqm},
+    model::{Place, Usage},
+    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, UNKNOWN_SITE},
+};
+use crate::{
+    admission::Progress,
+    aqm::Aqm,
+    pacer::Pacer,
+    packet::{Packet, Wire},
+    prefetch::prefetch,
+    scheduler::Context,
+    table::{
+        paged_vec::PagedVec,
+        tag_queue::TagLinks,
+        timing_wheel::{CHUNK, TimingWheel},
+    },
+    units::{Backlog, ByteTime, Nanos, Rate},
+};
+
+/// A visit sends this much of a subscriber's rate, or one packet. Finding a subscriber's queue
+/// costs far more than sending a packet from it.
+const VISIT: Nanos = Nanos::from_millis(1);
+
+/// A page of records is one huge page.
+const RECORDS_PER_PAGE: usize = 1 << 15;
+const SITES_PER_PAGE: usize = 512;
+
+/// So many subscribers of one shard can have a queue at once: one for every other packet of the
+/// buffer, within these bounds. Beyond that, a packet that would start a queue is dropped.
+const BUSY_SUBSCRIBERS: Range<u32> = 16_384..1 << 18;
+
+/// What the tree takes from its link's configuration.
+#[derive(Clone)]
+pub(crate) struct TreeSettings {
+    pub(crate) rate: Option<Rate>,
+    pub(crate) wire: Wire,
+    pub(crate) limit: Backlog,
+    pub(crate) aqm: Aqm,
+    /// The bytes that a new flow may send ahead of the line.
+    pub(crate) head_start: u32,
+    pub(crate) min_fair_rate: Option<Rate>,
+    pub(crate) poll_slack: Nanos,
+    /// Which of the link's shards it is, if there are several.
+    pub(crate) shard: Option<usize>,
+}
+
+/// A subscriber who has a queue.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Busy {
+    request: Request,
+    home: Home,
+}
+
+impl Busy {
+    /// Starts loading what a visit needs.
+    #[inline(always)]
+    fn prefetch(&self) {
+        prefetch(&self.request);
+        self.home.prefetch();
+    }
+}
+
+/// The rest of them, which few packets need.
+#[derive(Clone, Copy, Default)]
+struct BusyAdmission {
+    rationing: Rationing,
+    /// What the ingress knows them by.
+    gate: u32,
+}
+
+pub(crate) struct Tree {
+    plans: Arc<Plans>,
+    settings: TreeSettings,
+    /// By slot.
+    records: PagedVec<Record, RECORDS_PER_PAGE>,
+    terms: PagedVec<Terms, RECORDS_PER_PAGE>,
+    sites: PagedVec<Site, SITES_PER_PAGE>,
+    unknown: UnknownAddresses,
+    /// By the number that a subscriber has while busy.
+    busy: Vec<Busy>,
+    admissions: Vec<BusyAdmission>,
+    links: Vec<TagLinks>,
+    free_numbers: Vec<u32>,
+    store: Store,
+    /// Packets that have been charged to their plans and sites, and wait only for the link.
+    priority: PacketQueue,
+    /// The bytes that may wait there.
+    priority_limit: u32,
+    wheel: TimingWheel,
+    /// What has left the wheel and is being loaded: the part in `due_range`.
+    due: [u32; 2 * CHUNK],
+    due_range: Range<usize>,
+    /// The link had time to send and nothing to send.
+    is_idle: bool,
+    /// It has had to stop since it was last idle, so every request must wait its turn there.
+    link_is_full: bool,
+    /// The link's virtual time when it was last read, and what that came to in bytes.
+    progress: (u64, u64),
+    update: Option<Update>,
+    /// Where [`Self::surrender`] goes on looking.
+    surrendering: usize,
+}
+
+impl Tree {
+    /// It can hold so many `packets`.
+    pub(crate) fn new(plans: &Arc<Plans>, settings: TreeSettings, packets: u32) -> Self {
+        let mut tree = Self::without_queues(plans, settings, (0, 0));
+        (tree.unknown, tree.store) = (UnknownAddresses::new(), Store::new(packets));
+        tree.reserve(packets);
+        tree.configure_all();
+        tree
+    }
+
+    /// Only what a running tree needs in order to [`Self::take_over`] these plans, if it `had` so
+    /// many slots for sites and for subscribers.
+    pub(crate) fn without_queues(
+        plans: &Arc<Plans>,
+        settings: TreeSettings,
+        had: (usize, usize),
+    ) -> Self {
+        let (sites, subscribers) = (plans.sites.plans.len(), plans.subscribers.plans.len());
+        Self {
+            plans: Arc::clone(plans),
+            settings,
+            records: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
+            terms: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
+            sites: PagedVec::pages_between(had.0, sites, MAX_SLOTS),
+            unknown: UnknownAddresses::default(),
+            busy: Vec::new(),
+            admissions: Vec::new(),
+            links: Vec::new(),
+            free_numbers: Vec::new(),
+            store: Store::new(0),
+            priority: PacketQueue::default(),
+            priority_limit: 0,
+            wheel: TimingWheel::default(),
+            due: [0; 2 * CHUNK],
+            due_range: 0..0,
+            is_idle: true,
+            link_is_full: false,
+            progress: (0, 0),
+            update: None,
+            surrendering: 0,
+        }
+    }
+
+    /// Makes room for so many packets in all.
+    fn reserve(&mut self, packets: u32) {
+        let had = self.busy.len() as u32;
+        let most =
+            (packets / 2).clamp(BUSY_SUBSCRIBERS.start, BUSY_SUBSCRIBERS.end).min(packets).max(had);
+        self.store.descriptors.reserve(packets);
+        self.busy.extend(
+            (had..most).map(|number| Busy { request: Request::default(), home: Home::new(number) }),
+        );
+        self.admissions.resize(most as usize, BusyAdmission::default());
+        self.links.resize(most as usize, TagLinks::default());
+        self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());
+        self.free_numbers.extend((had..most).rev());
+        // A site is in the wheel only for the sake of a request that is not.
+        self.wheel.reserve(most as usize);
+    }
+
+    /// The burst allowance of the subscriber in `slot`, if they have one.
+    #[inline(always)]
+    fn allowance(&self, slot: u32) -> Option<Nanos> {
+        self.plans.rules.burst.filter(|_| slot >= FIRST_SUBSCRIBER).map(|(allowance, _)| allowance)
+    }
+
+    /// The rate that a subscriber's flows share, as far as it is known.
+    #[inline(always)]
+    fn service(&self, plan: &Pacer) -> ByteTime {
+        if plan.byte_time == ByteTime::default() {
+            self.sites[LINK].clock.byte_time
+        } else {
+            plan.byte_time
+        }
+    }
+
+    /// Counts drops and marks against a subscriber and their sites.
+    #[inline(always)]
+    fn count_losses(&mut self, slot: u32, drops: u64, marks: u64) {
+        let record = &mut self.records[slot];
+        record.dropped_packets += drops;
+        if marks > 0 {
+            self.terms[slot].marked_packets += marks;
+        }
+        let mut above = record.site;
+        while above != LINK {
+            let site = &mut self.sites[above];
+            site.dropped_packets += drops;
+            site.marked_packets += marks;
+            above = site.parent;
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn backlog(&self) -> Backlog {
+        self.store.descriptors.backlog
+    }
+
+    pub(crate) fn progress(&mut self) -> Progress {
+        let (link, (read, bytes)) = (&self.sites[LINK], self.progress);
+        let gained = (link.virtual_time - read) as f32 * link.fair_rate.plain();
+        self.progress = (link.virtual_time, bytes.wrapping_add(gained as u64));
+        Progress {
+            virtual_bytes: self.progress.1,
+            backlogged_flows: 0,
+            active_flows: self.active_flows(),
+        }
+    }
+
+    pub(crate) fn active_flows(&self) -> u32 {
+        self.store.descriptors.busy_queues - u32::from(!self.priority.is_empty())
+    }
+
+    pub(crate) fn usage(&self, place: Place) -> Option<Usage> {
+        let slot = match place {
+            Place::Unknown => return Some(self.sites[UNKNOWN_SITE].usage()),
+            Place::Site(index) => return Some(self.sites[self.plans.sites.slot(index)?].usage()),
+            Place::Subscriber(index) => self.plans.subscribers.slot(index)?,
+        };
+        let Record { sent, dropped_packets, total_delay, busy, .. } = self.records[slot];
+        let queued_packets =
+            self.busy.get(busy as usize).map_or(0, |busy| busy.home.packets.into());
+        let marked_packets = self.terms[slot].marked_packets;
+        Some(Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets })
+    }
+
+    /// The packets in some of the buffer's places, with their waits; and how many places it has.
+    pub(crate) fn packets(
+        &self,
+        places: (usize, usize),
+        now: Nanos,
+    ) -> (impl Iterator<Item = (Packet, Nanos)>, usize) {
+        let descriptors = &self.store.descriptors;
+        (descriptors.packets(places, now), descriptors.capacity() as usize)
+    }
+
+    /// Gives up a packet that is first of its flow, whatever the clocks say, with its time of arrival.
+    /// It looks only so far, and may find none although some are left.
+    pub(crate) fn surrender(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
+        const MOST_LOOKED_AT: usize = 1024;
+        let unmanaged = HomeAqm::new(&Aqm::None, false, ByteTime::default());
+        let held = self.priority.pop(&mut self.store.descriptors).or_else(|| {
+            (0..MOST_LOOKED_AT).find_map(|_| {
+                let home = &mut self.busy.get_mut(self.surrendering)?.home;
+                let held = home.pop((&unmanaged, |length| length), &mut self.store, cx);
+                self.surrendering =
+                    (self.surrendering + usize::from(held.is_none())) % self.busy.len();
+                Some(held?.0)
+            })
+        })?;
+        Some((held.packet(), cx.now - held.arrived.age(cx.now)))
+    }
+}

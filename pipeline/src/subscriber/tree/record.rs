@@ -1,0 +1,69 @@
+//! What a shard keeps of every subscriber, busy or not: two cache lines, in two tables, since most
+//! packets need only the first.
+
+use super::{VISIT, claim::Claim};
+use crate::{
+    counters::Volume,
+    pacer::Pacer,
+    packet::FULL_FRAME,
+    subscriber::plans::LEAST_BUFFER,
+    table::NIL,
+    units::{ByteTime, Nanos},
+};
+
+/// A slow plan may send half a frame at once, within this, or mere jitter would queue its packets.
+const SLOW_PLAN_CREDIT: Nanos = Nanos::from_millis(25);
+
+/// Whoever is kept waiting, by a site or by a busy core, may make up this much later.
+pub(super) const MADE_UP: Nanos = Nanos::from_millis(4);
+
+/// What a plan or a site may send at once after a pause, as time at its rate.
+#[inline(always)]
+pub(super) fn idle_credit(rate: ByteTime) -> Nanos {
+    rate.span(FULL_FRAME / 2).clamp(VISIT, SLOW_PLAN_CREDIT)
+}
+
+/// The same while it has a queue: at least [`idle_credit`], [`MADE_UP`] and two frames' time.
+#[inline(always)]
+pub(super) fn lag(rate: ByteTime) -> Nanos {
+    Nanos(rate.span(5 * FULL_FRAME / 2).0 + VISIT.0 + MADE_UP.0)
+}
+
+/// The bytes that a plan sends in `buffer`.
+#[inline]
+pub(super) fn buffer_bytes(rate: ByteTime, buffer: Nanos) -> u32 {
+    rate.bytes_in(buffer).clamp(LEAST_BUFFER, 1 << 30) as u32
+}
+
+#[repr(C, align(64))]
+pub(super) struct Record {
+    pub(super) plan: Pacer,
+    pub(super) sent: Volume,
+    /// The slot of their site.
+    pub(super) site: u32,
+    /// While they have a queue, its number. Otherwise [`NIL`].
+    pub(super) busy: u32,
+    pub(super) dropped_packets: u64,
+    pub(super) total_delay: Nanos,
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        let (plan, sent, site, dropped_packets, total_delay) = Default::default();
+        Self { plan, sent, site, busy: NIL, dropped_packets, total_delay }
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+pub(super) struct Terms {
+    /// Limits how fast a burst allowance is spent.
+    pub(super) peak: Pacer,
+    /// While they have a queue, the claim in force is their request's.
+    pub(super) claim: Claim,
+    pub(super) marked_packets: u64,
+    pub(super) managed: bool,
+    pub(super) has_tins: bool,
+}
+
+const _: () = assert!(size_of::<Record>() + size_of::<Terms>() == 128);

@@ -1,0 +1,262 @@
+//! A site, or the link: a clock, and the requests that wait while it is out of credit.
+//!
+//! Requests are served in the order of their tags, as in Goyal, Vin and Cheng, "Start-time Fair
+//! Queueing". A tag is the virtual time at which a claim's fair rate will have paid its debt, so
+//! equal claims take turns in round robin.
+//!
+//! On a link of several shards, each has a copy of the site. The copies add up their charges in one
+//! shared clock, and a shard whose tags are ahead of another's sends only when credit goes spare.
+
+use std::sync::Arc;
+
+use super::{
+    VISIT,
+    bundle::Bundle,
+    claim::{Claim, bytes_per_nano},
+    fair_rate::{Demand, FairRate},
+    record::{idle_credit, lag},
+};
+use crate::{
+    counters::Volume,
+    pacer::Pacer,
+    packet::FULL_FRAME,
+    sharing::{Commons, Replica, SPARE},
+    subscriber::{model::Usage, plans::roster::Plan},
+    table::tag_queue::{TagLinks, TagQueue},
+    units::{ByteTime, Nanos, Rate},
+};
+
+/// Stands in for the ceiling of a site that has none.
+const UNLIMITED: Rate = Rate(1_000_000_000_000);
+
+/// A debt takes at most this long to pay, whatever the fair rate was thought to be.
+const LONGEST_WAIT: f32 = 60e9;
+
+/// A shard tells the others of its charges once they come to this part of a visit.
+const UNSHARED_PART: u32 = 8;
+
+/// How far a shard's tags may lead another's, so that they need not take turns at every request.
+const LEAD: u64 = VISIT.0 / 2;
+
+/// Service that a shard missed, as when its core stalled, is owed to it only up to this.
+const MOST_OWED: u64 = 8 * LEAD;
+
+/// A packet that goes straight through needs only the first cache line.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub(super) struct Site {
+    pub(super) clock: Pacer,
+    pub(super) sent: Volume,
+    pub(super) parent: u32,
+    /// How much unused time it may make up, in nanoseconds: when idle, and for requests.
+    credit: u32,
+    lag: u32,
+    /// The most that one visit may send.
+    pub(super) visit_bytes: u32,
+    /// Bytes that requests were charged in advance and did not send.
+    refund: u32,
+    /// Requests wait here, on any shard, or as a bundle it has one on its way.
+    pub(super) is_congested: bool,
+    pub(super) is_bundle: bool,
+    /// It is in the timing wheel, or is being served.
+    pub(super) is_scheduled: bool,
+
+    pub(super) total_delay: Nanos,
+    pub(super) dropped_packets: u64,
+    pub(super) marked_packets: u64,
+    pub(super) waiting: TagQueue,
+    pub(super) virtual_time: u64,
+    shared: Option<Shared>,
+    pub(super) fair_rate: FairRate,
+    /// As a bundle.
+    pub(super) claim: Claim,
+    pub(super) bundle: Bundle,
+    identity: Option<u64>,
+}
+
+struct Shared {
+    commons: Arc<Commons>,
+    shard: usize,
+    unshared: Replica,
+    /// The smallest tag that waits on another shard.
+    others_first: Option<u64>,
+}
+
+impl Site {
+    /// Takes up a plan, and keeps its requests. A new identity starts its counters afresh.
+    pub(super) fn configure(
+        &mut self,
+        plan: &Plan,
+        weighs_one: bool,
+        commons: Option<(&Arc<Commons>, usize)>,
+    ) {
+        let (ceiling, byte_time) =
+            (plan.ceiling().unwrap_or(UNLIMITED), ByteTime::at(plan.ceiling()));
+        if self.identity.replace(plan.identity) != Some(plan.identity) {
+            (self.sent, self.total_delay, self.dropped_packets, self.marked_packets) =
+                Default::default();
+            self.fair_rate.start(bytes_per_nano(ceiling));
+            self.claim.weight = 1.0;
+        }
+        let nanos = |span: Nanos| u32::try_from(span.0).unwrap_or(u32::MAX);
+        (self.clock.byte_time, self.parent) = (byte_time, plan.parent);
+        (self.credit, self.lag) = (nanos(idle_credit(byte_time)), nanos(lag(byte_time)));
+        self.visit_bytes = ceiling.min(UNLIMITED).bytes_in(VISIT).0 as u32;
+        self.is_bundle = weighs_one || plan.guarantee.0 > 0;
+        (self.bundle.weighs_one, self.bundle.ceiling) = (weighs_one, bytes_per_nano(ceiling));
+        self.bundle.guarantee = bytes_per_nano(plan.guarantee);
+        if let (None, Some((commons, shard))) = (&self.shared, commons) {
+            let (commons, unshared) = (Arc::clone(commons), Replica::default());
+            self.shared = Some(Shared { commons, shard, unshared, others_first: None });
+        }
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        let Self { sent, dropped_packets, marked_packets, total_delay, .. } = *self;
+        Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets: 0 }
+    }
+
+    /// Whether a packet or a request can go by without a look at anybody's share.
+    #[inline(always)]
+    pub(super) fn is_clear(&self, now: Nanos) -> bool {
+        !self.is_congested & self.clock.allows(now)
+    }
+
+    /// Whether it can lend a packet's worth to somebody below their share. Its own visits put it in
+    /// debt by up to one visit, or one frame.
+    #[inline]
+    pub(super) fn may_lend(&self, now: Nanos) -> bool {
+        self.clock.allows(now + VISIT + self.clock.byte_time.span(3 * FULL_FRAME))
+    }
+
+    /// For a packet that was not queued.
+    #[inline(always)]
+    pub(super) fn charge_packet(&mut self, length: u32, cost: u32, now: Nanos) {
+        let credit = if self.is_congested { self.lag } else { self.credit };
+        self.clock.catch_up(now, Nanos(credit.into()));
+        self.clock.charge(cost);
+        self.sent.count(length);
+    }
+
+    /// For a request. Returns the bytes that the clock was charged.
+    #[inline(always)]
+    pub(super) fn charge_request(&mut self, cost: u32, now: Nanos) -> u32 {
+        let refunded = self.refund.min(cost);
+        self.refund -= refunded;
+        self.clock.catch_up(now, Nanos(self.lag.into()));
+        self.clock.charge(cost - refunded);
+        cost - refunded
+    }
+
+    #[inline(always)]
+    pub(super) fn refund(&mut self, bytes: u32) {
+        self.refund = self.refund.saturating_add(bytes);
+    }
+
+    /// Queues a request for `claim`. Returns what it adds to the site's demand, and its fair rate.
+    #[inline(always)]
+    pub(super) fn park(
+        &mut self,
+        request: u32,
+        claim: &Claim,
+        links: &mut [TagLinks],
+        now: Nanos,
+    ) -> (Demand, f32) {
+        if self.shared.is_some() && self.waiting.is_empty() {
+            self.exchange(links, now);
+        }
+        let rate = self.fair_rate.of(claim);
+        let (owed, mut tag, mut demand) =
+            (claim.owed(rate, now), self.virtual_time, Demand::default());
+        if owed > 0.0 {
+            tag += (owed / rate).min(LONGEST_WAIT) as i64 as u64 + 1;
+            demand = Demand::new(claim, rate);
+        }
+        self.fair_rate.join(demand, now);
+        self.waiting.push(request, tag, links);
+        self.is_congested = true;
+        (demand, rate)
+    }
+
+    /// When the first request may go, if there is one.
+    #[inline(always)]
+    pub(super) fn due(&self, links: &[TagLinks]) -> Option<Nanos> {
+        let (_, tag) = self.waiting.first(links)?;
+        let others_first = self.shared.as_ref().and_then(|shared| shared.others_first);
+        let is_ahead = others_first.is_some_and(|first| tag > first + LEAD);
+        Some(if is_ahead { self.clock.ready + SPARE } else { self.clock.ready })
+    }
+
+    /// Takes out the first request. `demand_of` gives what [`Self::park`] returned for it.
+    #[inline(always)]
+    pub(super) fn release(
+        &mut self,
+        demand_of: impl FnOnce(u32) -> Demand,
+        links: &mut [TagLinks],
+        now: Nanos,
+    ) -> Option<u32> {
+        let (request, tag) = self.waiting.pop(links)?;
+        let progress = tag.saturating_sub(self.virtual_time);
+        self.virtual_time += progress;
+        if self.fair_rate.leave(demand_of(request), progress, now) {
+            self.measure_fair_rate(now);
+        }
+        self.update_congestion();
+        Some(request)
+    }
+
+    fn measure_fair_rate(&mut self, now: Nanos) {
+        let shared = self.shared.as_ref().map(|shared| (&shared.commons.demand, shared.shard));
+        self.fair_rate.measure(shared, now);
+    }
+
+    /// As a bundle, notes bytes that `child` is about to be charged for.
+    #[inline]
+    pub(super) fn note_child(&mut self, child: &mut Claim, bytes: u32, now: Nanos) {
+        if self.bundle.note(child, bytes, now) {
+            let shared = self.shared.as_ref().map(|shared| (&shared.commons.served, shared.shard));
+            self.bundle.measure(&mut self.claim, shared, now);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn update_congestion(&mut self) {
+        let others_wait = self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some());
+        self.is_congested = !self.waiting.is_empty() | self.claim.has_request | others_wait;
+    }
+
+    /// On a link of several shards, follows every charge to the clock. Sharing them in batches keeps
+    /// the cores out of each other's caches.
+    #[inline(always)]
+    pub(super) fn share_charge(&mut self, bytes: u32, links: &[TagLinks], now: Nanos) {
+        let Some(shared) = &mut self.shared else { return };
+        shared.unshared.bytes += bytes;
+        if shared.unshared.bytes > self.visit_bytes / UNSHARED_PART {
+            self.exchange(links, now);
+        }
+    }
+
+    /// Tells the other shards which tag waits here first.
+    #[inline]
+    pub(super) fn publish(&self, links: &[TagLinks]) {
+        if let Some(Shared { commons, shard, .. }) = &self.shared {
+            let first = self.waiting.first(links).map(|(_, tag)| tag);
+            commons.peers.publish(*shard, first, self.virtual_time);
+        }
+    }
+
+    /// Brings this shard's copy and the others' up to date with each other.
+    #[inline(never)]
+    pub(super) fn exchange(&mut self, links: &[TagLinks], now: Nanos) {
+        let Some(shared) = &mut self.shared else { return };
+        shared.unshared.reconcile(&mut self.clock, &shared.commons.ceiling);
+        let view = shared.commons.peers.view(shared.shard);
+        shared.others_first = view.earliest;
+        self.virtual_time = self.virtual_time.max(view.furthest.saturating_sub(MOST_OWED));
+        if view.earliest.is_some() && self.fair_rate.is_stale(now) {
+            self.measure_fair_rate(now);
+        }
+        self.publish(links);
+        self.update_congestion();
+    }
+}

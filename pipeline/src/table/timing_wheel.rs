@@ -1,0 +1,141 @@
+//! Items that wait for a time: Varghese and Lauck, "Hashed and Hierarchical Timing Wheels".
+//!
+//! A slot is a chain of small arrays, not a list of items, so that whoever empties it knows many
+//! items at once and can load them together. An item never comes out late, by the slot's end. One
+//! that is due beyond the wheel's last slot comes out then, and its owner puts it in again.
+
+use super::NIL;
+use crate::units::Nanos;
+
+/// A slot is 65.5 µs, and the wheel turns once in 268 ms.
+const SLOT_SHIFT: u32 = 16;
+const SLOTS: usize = 4096;
+
+/// With its count and its link, a chunk is one cache line.
+pub(crate) const CHUNK: usize = 14;
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Chunk {
+    items: [u32; CHUNK],
+    len: u32,
+    next: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct TimingWheel {
+    /// Each slot's first and last chunk.
+    slots: Vec<(u32, u32)>,
+    /// A bit for each slot that has items.
+    occupied: Vec<u64>,
+    chunks: Vec<Chunk>,
+    free: Vec<u32>,
+    /// No slot before this one has items.
+    position: u64,
+    /// The first slot that has items, if any has.
+    first: Option<u64>,
+}
+
+impl TimingWheel {
+    /// Makes room for so many items in all.
+    pub(crate) fn reserve(&mut self, items: usize) {
+        self.slots.resize(SLOTS, (NIL, NIL));
+        self.occupied.resize(SLOTS / 64, 0);
+        let (had, wanted) = (self.chunks.len(), items / CHUNK + SLOTS.min(items) + 1);
+        self.chunks.resize(wanted.max(had), Chunk::default());
+        self.free.reserve_exact(self.chunks.len() - self.free.len());
+        self.free.extend((had as u32..wanted as u32).rev());
+    }
+
+    /// When [`Self::pop`] will next give an item.
+    #[inline]
+    pub(crate) fn due(&self) -> Nanos {
+        self.first.map_or(Nanos::NEVER, |slot| Nanos(slot << SLOT_SHIFT))
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, item: u32, due: Nanos, now: Nanos) {
+        let present = now.0 >> SLOT_SHIFT;
+        self.position = self.position.max(present.min(self.first.unwrap_or(present)));
+        let slot = if due <= now { present } else { ((due.0 - 1) >> SLOT_SHIFT) + 1 };
+        let slot = slot.clamp(self.position, self.position + SLOTS as u64 - 1);
+        let place = slot as usize % SLOTS;
+        match self.chunks.get_mut(self.slots[place].1 as usize) {
+            Some(chunk) if (chunk.len as usize) < CHUNK => {
+                chunk.items[chunk.len as usize] = item;
+                chunk.len += 1;
+            }
+            _ => self.add_chunk(slot, item),
+        }
+    }
+
+    fn add_chunk(&mut self, slot: u64, item: u32) {
+        let Some(new) = self.free.pop() else { unreachable!("room was reserved for every item") };
+        self.chunks[new as usize] = Chunk { items: [item; CHUNK], len: 1, next: NIL };
+        let place = slot as usize % SLOTS;
+        let (head, tail) = &mut self.slots[place];
+        match self.chunks.get_mut(*tail as usize) {
+            Some(last) => last.next = new,
+            None => *head = new,
+        }
+        *tail = new;
+        self.occupied[place / 64] |= 1 << (place % 64);
+        self.first = Some(self.first.map_or(slot, |first| first.min(slot)));
+    }
+
+    /// Up to [`CHUNK`] items that are due, oldest first.
+    #[inline]
+    pub(crate) fn pop(&mut self, now: Nanos) -> &[u32] {
+        let Some(slot) = self.first.filter(|&slot| slot <= now.0 >> SLOT_SHIFT) else { return &[] };
+        let place = slot as usize % SLOTS;
+        let head = self.slots[place].0;
+        self.free.push(head);
+        self.slots[place].0 = self.chunks[head as usize].next;
+        if self.slots[place].0 == NIL {
+            self.slots[place].1 = NIL;
+            self.occupied[place / 64] &= !(1 << (place % 64));
+            self.first = self.occupied_from(slot);
+        }
+        let chunk = &self.chunks[head as usize];
+        &chunk.items[..chunk.len as usize]
+    }
+
+    fn occupied_from(&self, from: u64) -> Option<u64> {
+        let mut slot = from;
+        while slot < from + SLOTS as u64 {
+            match self.occupied[slot as usize % SLOTS / 64] >> (slot % 64) {
+                0 => slot = (slot + 1).next_multiple_of(64),
+                bits => return Some(slot + u64::from(bits.trailing_zeros())),
+            }
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_item_comes_out_within_a_slot_of_its_time_however_far_off_that_is() {
+        let (mut wheel, mut random) = (TimingWheel::default(), fastrand::Rng::with_seed(1));
+        wheel.reserve(500);
+        let (mut now, mut due, mut woken) = (Nanos::from_secs(7), [Nanos::ZERO; 500], 0);
+        let mut waiting = Vec::from_iter(0..500);
+        while woken < 100_000 {
+            for item in waiting.drain(..) {
+                if due[item as usize] <= now {
+                    due[item as usize] = now + Nanos(random.u64(1..1 << 30) >> random.u32(..16));
+                    woken += 1;
+                }
+                wheel.push(item, due[item as usize], now);
+            }
+            now = now.max(wheel.due());
+            waiting.extend(wheel.pop(now));
+            assert!(!waiting.is_empty());
+            for late in waiting.iter().map(|&item| now - due[item as usize]) {
+                assert!(late < Nanos(1 << SLOT_SHIFT), "{late}");
+            }
+        }
+    }
+}
