@@ -11,6 +11,8 @@ mod headers;
 pub(crate) mod ip;
 pub(crate) mod label;
 mod rsvp;
+#[allow(dead_code)]
+pub(crate) mod tcp_ack;
 pub(crate) mod vlan;
 
 pub use burst::Burst;
