@@ -61,7 +61,7 @@ pub(super) fn assemble(
             let (queue, writers) =
                 (tx_queue_of[&(place.core, place.port)], &mut cores[place.core].writers);
             seats[link].push(Seat { core: place.core, writer: writers.len() });
-            writers.push(Writer { link, egress, queue, rings: Vec::new() });
+            writers.push(Writer::new(link, egress, queue));
         }
     }
 

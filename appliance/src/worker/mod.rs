@@ -4,6 +4,7 @@ mod burst_ring;
 mod errand;
 mod reader;
 mod tap;
+mod tx_arbiter;
 mod writer;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub(crate) use burst_ring::{BurstReceiver, BurstSender, burst_ring};
 pub(crate) use errand::{Courier, Inbox, errands};
 pub(crate) use reader::{Exit, Inlet, Reader};
 pub(crate) use tap::{Tap, TapRing};
+use tx_arbiter::TxArbiter;
 use writer::Outlets;
 pub(crate) use writer::Writer;
 
@@ -30,6 +32,8 @@ pub(crate) struct Core {
     pub(crate) readers: Vec<Reader>,
     pub(crate) writers: Vec<Writer>,
     pub(crate) queues: Vec<TxQueue>,
+    /// One for each queue, once the core runs.
+    arbiters: Vec<TxArbiter>,
     pub(crate) mbufs: Mbufs,
     /// As of the latest burst.
     pub(crate) now: Nanos,
@@ -52,6 +56,7 @@ impl Core {
             readers: Vec::new(),
             writers: Vec::new(),
             queues: Vec::new(),
+            arbiters: Vec::new(),
             // SAFETY: the pipeline gives back each handle once and makes none up. Handles come
             // only from receive queues, which keep their pool alive.
             #[allow(unsafe_code)]
@@ -67,6 +72,7 @@ impl Core {
     }
 
     pub(crate) fn run(mut self, inbox: &Inbox<Self>, clock: Clock, idle: Idle) {
+        self.arbiters = writer::arbiters(&mut self.writers, self.queues.len());
         let may_sleep = idle == Idle::Sleep || !self.has_work();
         self.now = Nanos(clock.now());
         let mut last_work = self.now;
@@ -90,8 +96,8 @@ impl Core {
     /// Polls every queue once. False if no packet moved.
     #[inline]
     fn turn(&mut self, clock: Clock) -> bool {
-        let Self { readers, writers, queues, mbufs, now, .. } = self;
-        let mut outlets = Outlets { queues, worked: false };
+        let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
+        let mut outlets = Outlets::new(queues, arbiters);
         let mut received = false;
         for reader in readers {
             if received {
@@ -101,6 +107,7 @@ impl Core {
             outlets.worked |= received;
         }
         writers.iter_mut().for_each(|writer| writer.poll(*now, &mut outlets, mbufs));
+        outlets.use_up_room(writers, *now, mbufs);
         *now = Nanos(clock.now());
         outlets.worked
     }
@@ -117,8 +124,8 @@ impl Core {
 
     /// Has an inlet take up to a burst of frames as if they had just arrived, untapped.
     pub(crate) fn inject(&mut self, inlet: usize, frames: &[Handle]) {
-        let Self { readers, writers, queues, mbufs, now, .. } = self;
-        let mut outlets = Outlets { queues, worked: false };
+        let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
+        let mut outlets = Outlets::new(queues, arbiters);
         match readers.iter_mut().flat_map(|reader| &mut reader.inlets).nth(inlet) {
             Some(inlet) => inlet.process(frames, *now, writers, &mut outlets, mbufs),
             None => mbufs.free(frames),

@@ -1,40 +1,132 @@
 //! An egress at work on a core, with the rings that feed it from other cores.
 
-use weir_pipeline::{Burst, Egress, Nanos};
+use std::mem;
+
+use weir_pipeline::{BURST, Burst, Egress, Frames, Handle, Nanos};
 
 use super::BurstReceiver;
+use super::tx_arbiter::TxArbiter;
 use crate::dpdk::{Mbufs, TxQueue};
 
 /// The most bursts taken from one ring in a turn: more than arrive, so that a backlog clears.
 const BURSTS_PER_TURN: usize = 4;
+/// Enough for a burst of jumbo frames, which go one to a round.
+const ROUNDS_PER_TURN: usize = BURST;
 
 pub(crate) struct Writer {
     pub(crate) link: usize,
     pub(crate) egress: Egress,
-    /// Among its core's transmit queues.
-    pub(crate) queue: usize,
     pub(crate) rings: Vec<BurstReceiver>,
+    outlet: Outlet,
+}
+
+/// Where a writer sends.
+#[derive(Clone, Copy)]
+struct Outlet {
+    /// Among its core's transmit queues.
+    queue: usize,
+    /// Among the writers of that queue.
+    member: usize,
 }
 
 /// What a core's writers send with.
 pub(super) struct Outlets<'a> {
-    pub(super) queues: &'a mut [TxQueue],
+    queues: &'a mut [TxQueue],
+    /// One for each queue.
+    arbiters: &'a mut [TxArbiter],
     /// Whether any packet has moved in this turn.
     pub(super) worked: bool,
+    /// A contended queue took all that it was offered.
+    may_have_room: bool,
 }
 
-impl Outlets<'_> {
+impl<'a> Outlets<'a> {
     #[inline]
-    fn transmit(&mut self, egress: &mut Egress, queue: usize, now: Nanos, mbufs: &mut Mbufs) {
+    pub(super) fn new(queues: &'a mut [TxQueue], arbiters: &'a mut [TxArbiter]) -> Self {
+        Self { queues, arbiters, worked: false, may_have_room: false }
+    }
+
+    #[inline]
+    fn transmit(&mut self, egress: &mut Egress, outlet: Outlet, now: Nanos, mbufs: &mut Mbufs) {
+        if self.arbiters[outlet.queue].is_contended() {
+            return self.transmit_in_turn(egress, outlet, now, mbufs);
+        }
         egress.transmit(now, mbufs, |mbufs, frames| {
-            let taken = self.queues[queue].send(mbufs, frames);
+            let taken = self.queues[outlet.queue].send(mbufs, frames);
             self.worked |= taken > 0;
+            if taken < frames.len() {
+                self.arbiters[outlet.queue].set_waiting(outlet.member, true);
+            }
             taken
         });
     }
+
+    /// Sends no more than the arbiter permits.
+    #[cold]
+    fn transmit_in_turn(
+        &mut self,
+        egress: &mut Egress,
+        outlet: Outlet,
+        now: Nanos,
+        mbufs: &mut Mbufs,
+    ) {
+        let (queue, arbiter) = (&mut self.queues[outlet.queue], &mut self.arbiters[outlet.queue]);
+        let bytes = |mbufs: &Mbufs, frames: &[Handle]| -> u32 {
+            frames.iter().map(|&frame| mbufs.length(frame)).sum()
+        };
+        let mut has_offered = false;
+        egress.transmit(now, mbufs, |mbufs, frames| {
+            has_offered = true;
+            let lengths = frames.iter().map(|&frame| mbufs.length(frame));
+            let permitted = &frames[..arbiter.permit(outlet.member, lengths)];
+            if permitted.is_empty() {
+                return 0;
+            }
+            // A frame that the port has taken may be freed already, so it is measured first.
+            let offered = bytes(mbufs, permitted);
+            let taken = queue.send(mbufs, permitted);
+            arbiter.charge(outlet.member, offered - bytes(mbufs, &permitted[taken..]));
+            self.worked |= taken > 0;
+            self.may_have_room |= taken == permitted.len();
+            taken
+        });
+        let is_waiting = has_offered && egress.next_departure().is_some_and(|due| due <= now);
+        arbiter.set_waiting(outlet.member, is_waiting);
+    }
+
+    /// A quantum is less than a burst, so the writers of a contended queue go round again while
+    /// it has room. Otherwise a port that was once full would never get a whole burst in a turn.
+    #[inline]
+    pub(super) fn use_up_room(&mut self, writers: &mut [Writer], now: Nanos, mbufs: &mut Mbufs) {
+        for _ in 0..ROUNDS_PER_TURN {
+            if !mem::take(&mut self.may_have_room) {
+                break;
+            }
+            for Writer { egress, outlet, .. } in writers.iter_mut() {
+                if self.arbiters[outlet.queue].is_contended() {
+                    self.transmit_in_turn(egress, *outlet, now, mbufs);
+                }
+            }
+        }
+    }
+}
+
+/// Makes an arbiter for each of a core's transmit queues, and numbers the writers of each.
+pub(super) fn arbiters(writers: &mut [Writer], queues: usize) -> Vec<TxArbiter> {
+    let mut links = vec![Vec::new(); queues];
+    for Writer { link, outlet, .. } in writers {
+        outlet.member = links[outlet.queue].len();
+        links[outlet.queue].push(*link);
+    }
+    links.iter().map(|links| TxArbiter::new(links)).collect()
 }
 
 impl Writer {
+    /// `queue` is among its core's transmit queues.
+    pub(crate) fn new(link: usize, egress: Egress, queue: usize) -> Self {
+        Self { link, egress, rings: Vec::new(), outlet: Outlet { queue, member: 0 } }
+    }
+
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -44,7 +136,7 @@ impl Writer {
         mbufs: &mut Mbufs,
     ) {
         self.egress.accept(burst, now, mbufs);
-        outlets.transmit(&mut self.egress, self.queue, now, mbufs);
+        outlets.transmit(&mut self.egress, self.outlet, now, mbufs);
     }
 
     /// Takes in what other cores have sent, and sends what is due.
@@ -56,10 +148,10 @@ impl Writer {
                     break;
                 }
                 outlets.worked = true;
-                outlets.transmit(&mut self.egress, self.queue, now, mbufs);
+                outlets.transmit(&mut self.egress, self.outlet, now, mbufs);
             }
         }
-        outlets.transmit(&mut self.egress, self.queue, now, mbufs);
+        outlets.transmit(&mut self.egress, self.outlet, now, mbufs);
     }
 
     /// Drops all that is queued or on its way here. No core may be receiving any more.
