@@ -4,6 +4,7 @@
 //! list without a lock. A flow lives in its home slot or near it. Only a slot whose flow has timed
 //! out is given to another.
 
+use super::flow_names::{FlowNames, Owner};
 use crate::{
     FlowKey, Nanos,
     packet::{FlowHasher, FlowId},
@@ -16,6 +17,7 @@ const SLOTS_PER_LINE: usize = 8;
 /// How many slots a flow may use. At the stated capacity the list is half full, and about one
 /// flow in 100,000 finds all of them taken.
 const WINDOW: usize = 32;
+const _: () = assert!(WINDOW == Owner::SLOTS);
 
 /// Time is kept in ticks of about a millisecond, and wraps after 52 days.
 const TICK_SHIFT: u32 = 20;
@@ -71,13 +73,17 @@ struct Line([AtomicU64; SLOTS_PER_LINE]);
 
 pub(crate) struct FlowList {
     lines: Box<[Line]>,
-    /// Each slot's five-tuple, for people to read. Empty if nobody will ask.
-    names: Box<[[AtomicU64; 5]]>,
+    /// For each window. Empty if nobody will ask.
+    names: Box<[FlowNames]>,
 }
 
 #[inline]
 fn tag(flow: FlowId) -> u64 {
     flow.0 & TAG | 1 << 63
+}
+
+fn owner(place: usize, entry: u64) -> Owner {
+    Owner::new(place, (entry >> TAG.trailing_zeros()) as u16)
 }
 
 impl FlowList {
@@ -86,7 +92,7 @@ impl FlowList {
         let empty = |()| AtomicU64::new(EMPTY);
         Self {
             lines: (0..slots / SLOTS_PER_LINE).map(|_| Line([(); _].map(empty))).collect(),
-            names: (0..if named { slots } else { 0 }).map(|_| [(); _].map(empty)).collect(),
+            names: (0..if named { slots / WINDOW } else { 0 }).map(|_| FlowNames::new()).collect(),
         }
     }
 
@@ -162,8 +168,7 @@ impl FlowList {
             let claim = |old| (!now.is_live(old)).then_some(entry);
             match self.slot(place).fetch_update(Relaxed, Relaxed, claim) {
                 Ok(_) => {
-                    let words = self.names.get(place).into_iter().flatten();
-                    words.zip(name.to_words()).for_each(|(word, bits)| word.store(bits, Relaxed));
+                    self.name(place, entry, name, now);
                     return Some(listing);
                 }
                 Err(other) if other & TAG == tag(flow) => return Some(Listing::of(other)),
@@ -171,6 +176,14 @@ impl FlowList {
             }
         }
         None
+    }
+
+    fn name(&self, place: usize, entry: u64, name: FlowKey, now: Moment) {
+        let Some(names) = self.names.get(place / WINDOW) else { return };
+        names.write(owner(place, entry), name, |other| {
+            let entry = self.slot(place - place % WINDOW + other.slot()).load(Relaxed);
+            now.is_live(entry) && owner(other.slot(), entry) == other
+        });
     }
 
     /// Counts the protected flows, and empties the slots that have timed out so that the clock's
@@ -188,15 +201,15 @@ impl FlowList {
         protected
     }
 
-    /// Every listed flow, and how long ago it was last noted. Not for a packet core.
+    /// Every listed flow that has a name, and how long ago it was last noted. Not for a packet core.
     pub(crate) fn flows(
         &self,
         hasher: FlowHasher,
         now: Moment,
     ) -> impl Iterator<Item = (FlowKey, Listing, Nanos)> {
-        self.names.iter().enumerate().filter_map(move |(place, words)| {
+        (0..self.names.len() * WINDOW).filter_map(move |place| {
             let entry = Some(self.slot(place).load(Relaxed)).filter(|&entry| now.is_live(entry))?;
-            let key = FlowKey::from_words(words.each_ref().map(|word| word.load(Relaxed)));
+            let key = self.names[place / WINDOW].read(owner(place, entry))?;
             let idle = Nanos(((now.age(entry) as i32).max(0) as u64) << TICK_SHIFT);
             // A name that is being written does not hash to the slot's tag.
             (tag(hasher.hash(&key)) == entry & TAG).then_some((key, Listing::of(entry), idle))
@@ -218,7 +231,9 @@ fn refresh(slot: &AtomicU64, flow: FlowId, now: Moment) -> Option<Listing> {
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
-    use crate::random::Random;
+    use std::collections::BTreeSet;
+
+    use crate::{packet::Family, random::Random};
 
     const TIMEOUT: Nanos = Nanos::from_secs(20);
 
@@ -228,6 +243,55 @@ mod tests {
 
     fn protect(list: &FlowList, flow: FlowId, now: Moment) -> bool {
         list.insert(flow, FlowKey::default(), Listing::Protected, now).is_some()
+    }
+
+    /// Lists new flows of these families in turn, and says what part of them can be read back.
+    fn part_named(list: &FlowList, flows: usize, families: &[Family], millis: u64) -> f64 {
+        let (mut random, now) = (Random::new(millis), at(millis));
+        let hasher = FlowHasher::new(&mut random);
+        let mut listed = BTreeSet::new();
+        for &family in families.iter().cycle().take(flows) {
+            let unused_bits = if family == Family::Ipv4 { 96 } else { 0 };
+            let [source, destination] = [(); 2].map(|()| {
+                (u128::from(random.next()) << 64 | u128::from(random.next())) >> unused_bits
+            });
+            let (ports, protocol) = (random.next() as u32, random.next() as u8);
+            let key = FlowKey { source, destination, ports, protocol, family };
+            listed
+                .extend(list.insert(hasher.hash(&key), key, Listing::Protected, now).map(|_| key));
+        }
+        let named = BTreeSet::from_iter(list.flows(hasher, now).map(|(key, ..)| key));
+        assert!(named.is_subset(&listed));
+        named.len() as f64 / listed.len() as f64
+    }
+
+    #[test]
+    fn flows_of_every_family_are_named_and_leave_their_cells_to_later_ones() {
+        // One window, whose 24 cells these fill exactly.
+        let mixed = [Family::Ipv4, Family::Ipv6, Family::Ipv4, Family::NotIp];
+        let crowds = [(24, &[Family::Ipv4][..]), (12, &mixed), (8, &[Family::Ipv6])];
+        for (flows, families) in crowds {
+            assert_eq!(part_named(&FlowList::new(16, true), flows, families, 1), 1.0);
+        }
+        // One flow in 1,024 passes for its slot's last one, and keeps up to three cells from others.
+        let list = FlowList::new(16, true);
+        let rounds = (1..=3000).zip(crowds.iter().cycle());
+        let parts =
+            rounds.map(|(round, crowd)| part_named(&list, crowd.0, crowd.1, round * 30_000));
+        let mean = parts.sum::<f64>() / 3000.0;
+        assert!(mean >= 1.0 - 3.0 / 1024.0, "{mean}");
+    }
+
+    /// A window's flows are Poisson. With a mean of 16, 0.3% are beyond the 24th. With a mean of 4,
+    /// 0.8% are beyond the 8th.
+    #[test]
+    fn nearly_all_are_named_at_capacity_or_with_ipv6_at_a_quarter_of_it() {
+        for (flows, family, least) in
+            [(1 << 17, Family::Ipv4, 0.994), (1 << 15, Family::Ipv6, 0.985)]
+        {
+            let part = part_named(&FlowList::new(1 << 17, true), flows, &[family], 1);
+            assert!(part > least, "{part}");
+        }
     }
 
     #[test]

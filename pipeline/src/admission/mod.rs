@@ -2,6 +2,7 @@
 
 mod control;
 mod flow_list;
+mod flow_names;
 mod gate;
 mod indicators;
 mod stage;
