@@ -77,6 +77,13 @@ bool weir_port_needs_reset(uint16_t port)
 int weir_port_start(uint16_t port, const struct weir_port_setup *setup, struct rte_mempool *pool,
 		    const char **step)
 {
+	uint64_t rss_hf = weir_port_rss_offloads(port) & RSS_WANTED;
+	return weir_port_start_with_rss(port, setup, rss_hf, pool, step);
+}
+
+int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
+			     struct rte_mempool *pool, const char **step)
+{
 	struct rte_eth_dev_info device;
 	TRY("describe itself", rte_eth_dev_info_get(port, &device));
 
@@ -89,7 +96,7 @@ int weir_port_start(uint16_t port, const struct weir_port_setup *setup, struct r
 	if (setup->rss) {
 		/* The key is left to the driver, since NICs differ in its length. */
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-		conf.rx_adv_conf.rss_conf.rss_hf = device.flow_type_rss_offloads & RSS_WANTED;
+		conf.rx_adv_conf.rss_conf.rss_hf = rss_hf;
 	}
 	TRY("take its settings",
 	    rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf));

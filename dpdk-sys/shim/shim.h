@@ -113,6 +113,9 @@ bool weir_driver_is_in_use(const char *driver);
 /** On failure, `step` names what failed. */
 int weir_port_start(uint16_t port, const struct weir_port_setup *setup, struct rte_mempool *pool,
 		    const char **step);
+/** The same, with `rss_hf` in place of the usual fields if `setup` asks for RSS. */
+int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
+			     struct rte_mempool *pool, const char **step);
 /** Whether the driver has asked for a reset since the start. Its queues are then dead. */
 bool weir_port_needs_reset(uint16_t port);
 int weir_port_disable_pause(uint16_t port);
@@ -121,6 +124,21 @@ bool weir_port_link(uint16_t port, uint32_t *mbit_per_second);
 int weir_port_get_stats(uint16_t port, struct weir_port_stats *stats);
 uint16_t weir_rx_burst(uint16_t port, uint16_t queue, struct weir_mbuf **mbufs, uint16_t count);
 uint16_t weir_tx_burst(uint16_t port, uint16_t queue, struct weir_mbuf **mbufs, uint16_t count);
+
+/* DPDK's `RTE_ETH_RSS_*`. The shim does not compile if they differ. */
+#define WEIR_RSS_IP 0xa38c
+#define WEIR_RSS_TCP 0x10410
+#define WEIR_RSS_UDP 0x20820
+#define WEIR_RSS_L3_SRC_ONLY_BIT 63
+#define WEIR_RSS_L3_DST_ONLY_BIT 62
+
+#define WEIR_RSS_RULES 6
+
+/** The device's `flow_type_rss_offloads`, or 0. */
+uint64_t weir_port_rss_offloads(uint16_t port);
+/** Has a started port hash IP, TCP and UDP by `side`, an `RTE_ETH_RSS_L3_*_ONLY`. It stops at the
+ * first rule that is refused, and says how many of the `WEIR_RSS_RULES` were taken. */
+uint32_t weir_port_add_rss_rules(uint16_t port, uint64_t side);
 
 int weir_ring_create(const char *name, uint32_t slots, struct rte_ring **ring);
 /** Frees the ring and the mbufs left in it. */

@@ -22,6 +22,7 @@ mod pool;
 mod port;
 mod port_plan;
 mod queue;
+mod rss;
 mod runtime_files;
 mod valve;
 
@@ -36,3 +37,4 @@ pub(crate) use pool::Pool;
 pub(crate) use port::{LinkState, Port, PortStats};
 pub(crate) use port_plan::PortSettings;
 pub(crate) use queue::{RxQueue, TxQueue};
+pub(crate) use rss::RssAddress;

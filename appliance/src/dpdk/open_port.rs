@@ -11,6 +11,7 @@ use weir_pipeline::BURST;
 use super::interrupts::stop_interrupt_thread;
 use super::log::{self, checked};
 use super::pool::{Pool, unique_name};
+use super::rss::{Method, Outcome, RssAddress};
 
 /// One direction between two ring ports.
 pub(super) struct Ring {
@@ -54,6 +55,31 @@ pub(super) struct Open {
 impl Open {
     pub(super) fn new(id: u16, pool: &Pool, rings: Vec<Arc<Ring>>) -> Self {
         Self { id, pool: pool.clone(), rings, queues_to_drain: 0, is_memif: false }
+    }
+
+    /// Starts it with RSS on one address, or failing that as [`Self::start`] does.
+    pub(super) fn start_hashing(
+        &self,
+        setup: &weir_port_setup,
+        driver: &str,
+        address: RssAddress,
+    ) -> Result<Outcome> {
+        // SAFETY: the port exists.
+        let method = address.method(driver, unsafe { dpdk_sys::weir_port_rss_offloads(self.id) });
+        if let Some(Method::HashFunctions(rss_hf)) = method {
+            let (pool, mut step) = (self.pool.raw(), c"".as_ptr());
+            // SAFETY: the port exists and holds the pool, and the pointers outlive the call.
+            if unsafe {
+                dpdk_sys::weir_port_start_with_rss(self.id, setup, rss_hf, pool, &mut step)
+            } == 0
+            {
+                return Ok(Outcome::Address(address));
+            }
+        }
+        self.start(setup)?;
+        let Some(Method::FlowRules(side)) = method else { return Ok(Outcome::Flow(address)) };
+        // SAFETY: the port is started, and its driver frees the rules when it closes.
+        Ok(Outcome::of_rules(address, unsafe { dpdk_sys::weir_port_add_rss_rules(self.id, side) }))
     }
 
     pub(super) fn start(&self, setup: &weir_port_setup) -> Result<()> {

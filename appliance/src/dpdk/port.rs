@@ -19,6 +19,7 @@ use super::pool::{Pool, unique_name};
 use super::port_plan::{PortSettings, STANDARD_MTU, frame_sizes_of_kernel_interface, plan};
 use super::queue::{Queue, RxQueue, TxQueue};
 use super::valve::Valve;
+use crate::text::printable;
 
 /// It fills only a power of two of an mbuf, so it chains jumbo frames that would have fitted. Unless
 /// told to expect chains, other ports' vector paths would send only their start.
@@ -126,6 +127,7 @@ impl Port {
                 rx_descriptors: 0,
                 tx_descriptors: 0,
                 mtu: None,
+                rss_address: None,
             };
             Self::start(name, open, settings, None, None)
         };
@@ -152,7 +154,14 @@ impl Port {
             // SAFETY: the EAL is running.
             let gets_chains = unsafe { dpdk_sys::weir_driver_is_in_use(CHAINS_UNASKED.as_ptr()) };
             setup.tx_chains |= gets_chains && info.tx_chains && limits.longest > 2048;
-            open.start(&setup).map(|()| (setup, limits))
+            match settings.rss_address.filter(|_| setup.rss) {
+                Some(address) => {
+                    let outcome = open.start_hashing(&setup, &driver, address)?;
+                    tracing::info!("port {} ({driver}): {outcome}", printable(name));
+                }
+                None => open.start(&setup)?,
+            }
+            anyhow::Ok((setup, limits))
         };
         let (setup, limits) = attempt(&settings).or_else(|error| match settings.mtu {
             // A virtual function may be held to the standard MTU without saying so.

@@ -5,6 +5,7 @@ use dpdk_sys::{weir_descriptor_limits, weir_port_info, weir_port_setup};
 use weir_pipeline::FrameSizes;
 
 use super::interface::HEADER_BYTES;
+use super::rss::RssAddress;
 
 pub(super) const STANDARD_MTU: u16 = 1500;
 /// Room for tags, labels and PPPoE round a full packet: ixgbe allows for none of them.
@@ -36,6 +37,8 @@ pub(crate) struct PortSettings {
     pub(crate) tx_descriptors: u16,
     /// `None` is 1600, or as near as the port allows. A kernel interface keeps its own.
     pub(crate) mtu: Option<u16>,
+    /// The one address to choose the receive queue by, if the device can.
+    pub(crate) rss_address: Option<RssAddress>,
 }
 
 pub(super) fn frame_sizes_of_kernel_interface(mtu: u32) -> FrameSizes {
@@ -133,6 +136,7 @@ mod tests {
         rx_descriptors: 1000,
         tx_descriptors: 256,
         mtu: None,
+        rss_address: None,
     };
     const JUMBO: PortSettings = PortSettings { mtu: Some(9000), ..WANTED };
 

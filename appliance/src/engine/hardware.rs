@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::budget::Budget;
 use super::layout::{Layout, numa_node};
 use crate::config::{Config, PortConfig};
-use crate::dpdk::{self, Device, Eal, EalSettings, Pool, Port, PortSettings};
+use crate::dpdk::{self, Device, Eal, EalSettings, Pool, Port, PortSettings, RssAddress};
 use crate::text::printable;
 
 /// Longer frames come as chains.
@@ -62,6 +62,14 @@ fn devices(config: &Config) -> Vec<Device> {
     config.ports.values().map(|port| port.device.clone()).collect()
 }
 
+/// Which address is the subscriber's in all that a port receives, if one is.
+fn subscriber_address(config: &Config, port: &str) -> Option<RssAddress> {
+    let readers = config.links.iter().filter(|(_, link)| link.from() == port);
+    RssAddress::common(readers.map(|(name, _)| {
+        Some(config.direction_of(name)?.choose(RssAddress::Destination, RssAddress::Source))
+    }))
+}
+
 impl Hardware {
     pub(crate) fn open(config: &Config, plan: &Plan) -> Result<Self> {
         // A weir that was killed may have left one down.
@@ -76,6 +84,7 @@ impl Hardware {
                 rx_descriptors,
                 tx_descriptors,
                 mtu,
+                rss_address: subscriber_address(config, name),
             };
             let Self { eal, pool, ports } = &mut hardware;
             let opened = Port::open(eal, name, &port.device, pool, settings)?;
