@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Deserializer, de};
 use weir_pipeline::{Member, Nanos, Rate, Subscribers, Unknown};
 
-use crate::libreqos::{self, Inventory, Limits, Sources};
+use crate::libreqos::{self, Inventory, Limits, Sources, Sqm};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -145,13 +145,13 @@ impl SubscriberSettings {
     pub(crate) fn for_link(&self, link: &str, inventory: &Inventory) -> Option<Subscribers> {
         let direction = self.direction_of(link)?;
         let member = |identity, site, download: Limits, upload: Limits| {
-            let Limits { min_bps, max_bps, sqm } = direction.choose(download, upload);
+            let limits = direction.choose(download, upload);
             Member {
                 identity,
                 site,
-                guarantee: Rate(min_bps),
-                ceiling: max_bps.map(Rate),
-                managed: sqm,
+                guarantee: Rate(limits.min_bps),
+                ceiling: limits.max_bps().map(Rate),
+                managed: limits.sqm != Sqm::None,
             }
         };
         let sites = inventory.sites.iter().map(|site| {

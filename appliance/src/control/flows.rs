@@ -87,7 +87,7 @@ pub(super) fn describe(running: &Running, index: usize, key: &FlowKey, rate: Opt
         source_port,
         destination,
         destination_port,
-        subscriber: circuit.map(|circuit| circuit.id.clone()),
+        subscriber: circuit.map(|circuit| circuit.id.to_string()),
         rate_bps: rate.map(|rate| rate.0),
         standing: None,
     }

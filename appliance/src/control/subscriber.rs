@@ -66,7 +66,7 @@ pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStat
         Some(Service {
             link: link.name.clone(),
             min_bps: limits.min_bps,
-            max_bps: limits.max_bps,
+            max_bps: limits.max_bps(),
             guarantee_bps: link.link.guarantee(Place::Subscriber(index)).unwrap_or_default().0,
             rate_bps: Rate::of(
                 usage.sent.bytes.saturating_sub(before.sent.bytes),
@@ -86,8 +86,8 @@ pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStat
     let mut path = Vec::from_iter(upwards.map(|site| sites[site as usize].name.clone()));
     path.reverse();
     Ok(SubscriberStatus {
-        id: circuit.id.clone(),
-        name: circuit.name.clone(),
+        id: circuit.id.to_string(),
+        name: circuit.name.to_string(),
         line: circuit.line,
         prefixes: circuit.prefixes.iter().map(ToString::to_string).collect(),
         sites: path,
@@ -111,7 +111,7 @@ pub(super) fn find(running: &Running, wanted: &str) -> Result<u32, String> {
     let settings =
         settings.ok_or("the configuration has no [subscribers] table, so nobody has a plan")?;
     let circuits = &running.inventory.circuits;
-    if let Some(index) = circuits.iter().position(|circuit| circuit.id == wanted) {
+    if let Some(index) = circuits.iter().position(|circuit| &*circuit.id == wanted) {
         return Ok(index as u32);
     }
     let prefix = wanted.parse::<IpNet>().ok();
@@ -141,7 +141,7 @@ pub(super) fn find(running: &Running, wanted: &str) -> Result<u32, String> {
             one.id, other.id
         )),
         [] => {
-            let close = nearest(wanted, circuits.iter().map(|circuit| circuit.id.as_str()));
+            let close = nearest(wanted, circuits.iter().map(|circuit| &*circuit.id));
             let advice = close.map(|id| format!("; did you mean {id:?}?")).unwrap_or_default();
             Err(format!("no subscriber has the ID, name or address {wanted:?}{advice}"))
         }

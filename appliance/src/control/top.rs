@@ -183,11 +183,11 @@ fn busiest_subscribers(
         let packets = new.sent.packets.saturating_sub(old.sent.packets).max(1);
         let drops = new.dropped_packets.saturating_sub(old.dropped_packets);
         Some(SubscriberActivity {
-            id: circuit.id.clone(),
-            name: circuit.name.clone(),
+            id: circuit.id.to_string(),
+            name: circuit.name.to_string(),
             link: link.clone(),
             rate_bps: rate.0,
-            max_bps: limits.max_bps,
+            max_bps: limits.max_bps(),
             delay_seconds: (new.total_delay - old.total_delay).as_secs_f64() / packets as f64,
             drops_per_second: drops as f64 / (*ended - *began).as_secs_f64(),
             queued_packets: new.queued_packets,

@@ -72,6 +72,21 @@ unsafe impl GlobalAlloc for HugeAlloc {
     }
 }
 
+/// When dropped, gives the heap's free pages back to the kernel. glibc keeps those that lie between
+/// live blocks, as the many small blocks of a replaced inventory do. Not for a packet core.
+#[derive(Default)]
+pub(crate) struct ReleaseHeap;
+
+impl Drop for ReleaseHeap {
+    fn drop(&mut self) {
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it takes the allocator's own locks, and touches only memory that is free.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+}
+
 /// Asks that pages which this thread touches first come from `node`; `None` restores the default.
 /// Best effort: containers often forbid it.
 pub(crate) fn prefer_numa_node(node: Option<u32>) {

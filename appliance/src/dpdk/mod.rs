@@ -31,7 +31,7 @@ pub(crate) use device::Device;
 pub(crate) use eal::{CoreThread, Eal};
 pub(crate) use eal_arguments::EalSettings;
 pub(crate) use host::{allowed_cpus, free_huge_page_bytes};
-pub(crate) use huge_alloc::{HugeAlloc, prefer_numa_node};
+pub(crate) use huge_alloc::{HugeAlloc, ReleaseHeap, prefer_numa_node};
 pub(crate) use mbufs::Mbufs;
 pub(crate) use pool::Pool;
 pub(crate) use port::{LinkState, Port, PortStats};

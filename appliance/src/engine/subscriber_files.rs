@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use crate::config::{Config, LastGood};
+use crate::dpdk::ReleaseHeap;
 use crate::libreqos::{self, Inventory, Sources};
 use crate::text::first_faults;
 
@@ -15,18 +16,22 @@ pub(crate) struct SubscriberFiles {
     pub(super) is_last_good: bool,
     /// The files as they were read, and where to keep them once they are in force.
     fresh: Option<(Sources, LastGood)>,
+    /// Last, so that it is dropped after the files, and after the inventory that they replaced.
+    _release: ReleaseHeap,
 }
 
 impl SubscriberFiles {
     /// `path` is that of `config`.
     pub(super) fn read(path: &Path, config: &Config) -> Result<Self> {
         let Some(settings) = &config.subscribers else { return Ok(Self::default()) };
+        // Made first, so that it also follows files that fail.
+        let _release = ReleaseHeap;
         let sources = settings.read_sources()?;
         let inventory = Arc::new(libreqos::parse(&sources)?);
         // A failed export can leave just the header.
         let fresh =
             (!inventory.circuits.is_empty()).then(|| (sources, LastGood::of(path, settings)));
-        Ok(Self { inventory, is_last_good: false, fresh })
+        Ok(Self { inventory, is_last_good: false, fresh, _release })
     }
 
     pub(crate) fn read_or_last_good(path: &Path, config: &Config) -> Result<Self> {
@@ -42,7 +47,7 @@ impl SubscriberFiles {
                 copy.name(),
                 first_faults(&format!("{error:#}"))
             );
-            Ok(Self { inventory: Arc::new(inventory), is_last_good: true, fresh: None })
+            Ok(Self { inventory: Arc::new(inventory), is_last_good: true, ..Self::default() })
         })
     }
 

@@ -2,12 +2,12 @@
 
 use std::hash::BuildHasher;
 
-use hashbrown::hash_map::Entry;
-use hashbrown::{DefaultHashBuilder, HashMap, HashSet, HashTable};
+use hashbrown::hash_table::Entry;
+use hashbrown::{DefaultHashBuilder, HashSet, HashTable};
 use ipnet::IpNet;
 
 use super::columns::Column;
-use super::inventory::{Circuit, Limits};
+use super::inventory::{Circuit, Limits, Sqm};
 use super::parents::Parents;
 use super::report::{Report, quoted};
 use super::row::Row;
@@ -16,7 +16,7 @@ use super::table::Table;
 const MAX_CIRCUITS: usize = 1_000_000;
 
 /// Stands in for a bad plan, so that the row's addresses are still checked against later rows.
-const NO_PLAN: Limits = Limits { min_bps: 0, max_bps: None, sqm: true };
+const NO_PLAN: Limits = Limits { min_bps: 0, max_bps: None, sqm: Sqm::Cake };
 
 /// The circuits in the file's order. They are complete only if `report` gains no error.
 pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Circuit> {
@@ -29,10 +29,11 @@ pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Cir
     let expected = table.row_count().min(MAX_CIRCUITS);
     let mut grouping = Grouping {
         parents,
-        circuits: Vec::new(),
+        // Growing would copy it. What rows of the same circuit leave unused is never touched.
+        circuits: Vec::with_capacity(expected),
         by_id: HashTable::with_capacity(expected),
         hasher: DefaultHashBuilder::default(),
-        owners: HashMap::with_capacity(expected),
+        owners: HashTable::with_capacity(expected),
     };
     table.visit(|line, cells| {
         if let Some(cells) = report.check(line, cells) {
@@ -52,6 +53,7 @@ pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Cir
             format!("circuit {} has no address, so it gets no traffic", quoted(&circuit.id));
         report.warn(circuit.line, cause);
     }
+    grouping.circuits.iter_mut().for_each(|circuit| circuit.prefixes.shrink_to_fit());
     grouping.circuits
 }
 
@@ -84,7 +86,8 @@ struct Grouping {
     /// Keyed by the IDs in `circuits`, which spares a second copy of each.
     by_id: HashTable<Known>,
     hasher: DefaultHashBuilder,
-    owners: HashMap<IpNet, Owner>,
+    /// Keyed by the prefixes in `circuits`, likewise.
+    owners: HashTable<Owner>,
 }
 
 #[derive(Clone, Copy)]
@@ -94,8 +97,11 @@ struct Known {
     placed: bool,
 }
 
+#[derive(Clone, Copy)]
 struct Owner {
     circuit: u32,
+    /// Among the circuit's prefixes.
+    index: u32,
     line: u32,
 }
 
@@ -119,7 +125,7 @@ impl Grouping {
             return;
         }
 
-        let id_of = |known: &Known| self.circuits[known.circuit as usize].id.as_str();
+        let id_of = |known: &Known| &*self.circuits[known.circuit as usize].id;
         let entry = self.by_id.entry(
             self.hasher.hash_one(id),
             |known| id_of(known) == id,
@@ -148,18 +154,27 @@ impl Grouping {
             report.warn(line, differs("other rates or sqm") + ", which are used");
         }
         for prefix in prefixes {
-            self.assign(prefix, Owner { circuit: known.circuit, line }, report);
+            self.assign(prefix, known.circuit, line, report);
         }
     }
 
-    fn assign(&mut self, prefix: IpNet, claim: Owner, report: &mut Report) {
-        match self.owners.entry(prefix) {
+    fn assign(&mut self, prefix: IpNet, circuit: u32, line: u32, report: &mut Report) {
+        let claim =
+            Owner { circuit, index: self.circuits[circuit as usize].prefixes.len() as u32, line };
+        let prefix_of =
+            |owner: &Owner| self.circuits[owner.circuit as usize].prefixes[owner.index as usize];
+        let entry = self.owners.entry(
+            self.hasher.hash_one(prefix),
+            |owner| prefix_of(owner) == prefix,
+            |owner| self.hasher.hash_one(prefix_of(owner)),
+        );
+        match entry {
             Entry::Vacant(free) => {
-                self.circuits[claim.circuit as usize].prefixes.push(prefix);
+                self.circuits[circuit as usize].prefixes.push(prefix);
                 free.insert(claim);
             }
             Entry::Occupied(taken) => {
-                let Owner { circuit, line } = *taken.get();
+                let Owner { circuit, line, .. } = *taken.get();
                 let id = quoted(&self.circuits[circuit as usize].id);
                 let cause = format!("{prefix} is already assigned to circuit {id} on line {line}");
                 if circuit == claim.circuit {

@@ -1,5 +1,7 @@
 //! What the subscriber files describe.
 
+use std::num::NonZeroU64;
+
 use ipnet::IpNet;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,11 +22,11 @@ pub(crate) struct Site {
     pub(crate) upload: Limits,
 }
 
-/// One subscriber.
+/// One subscriber. A reload holds two of each, so it is kept small.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Circuit {
-    pub(crate) id: String,
-    pub(crate) name: String,
+    pub(crate) id: Box<str>,
+    pub(crate) name: Box<str>,
     /// An index into the sites.
     pub(crate) site: Option<u32>,
     /// Without host bits. No other circuit has an equal one.
@@ -40,8 +42,26 @@ pub(crate) struct Circuit {
 pub(crate) struct Limits {
     /// Zero if none is given. Never above `max_bps`.
     pub(crate) min_bps: u64,
+    pub(super) max_bps: Option<NonZeroU64>,
+    pub(crate) sqm: Sqm,
+}
+
+impl Limits {
+    pub(super) fn new(min_bps: u64, max_bps: Option<u64>, sqm: Sqm) -> Self {
+        Self { min_bps, max_bps: max_bps.and_then(NonZeroU64::new), sqm }
+    }
+
     /// `None` for a site that inherits its parent's.
-    pub(crate) max_bps: Option<u64>,
-    /// False only for sqm "none".
-    pub(crate) sqm: bool,
+    pub(crate) fn max_bps(self) -> Option<u64> {
+        self.max_bps.map(NonZeroU64::get)
+    }
+}
+
+/// The queue management that a row's `sqm` column asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sqm {
+    /// Also where the column is empty, and for a site.
+    Cake,
+    FqCodel,
+    None,
 }

@@ -18,7 +18,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::text;
-pub(crate) use inventory::{Circuit, Inventory, Limits};
+pub(crate) use inventory::{Circuit, Inventory, Limits, Sqm};
 use parents::Parents;
 use report::Report;
 

@@ -8,7 +8,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::inventory::{Limits, Site};
+use super::inventory::{Limits, Site, Sqm};
 use super::parents::{Parents, Place};
 use super::rate::{self, DecimalMarks};
 use super::report::{Report, quoted};
@@ -222,7 +222,7 @@ impl Node<'_> {
             report
                 .warn(self.line, format_args!("{}: {min_key} is lowered to {max_key}", self.label));
         }
-        Limits { min_bps, max_bps, sqm: true }
+        Limits::new(min_bps, max_bps, Sqm::Cake)
     }
 
     fn rate(&self, key: &str) -> Result<Option<u64>, String> {

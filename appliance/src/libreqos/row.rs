@@ -6,7 +6,7 @@ use csv::StringRecord;
 use ipnet::IpNet;
 
 use super::columns::{Column, Columns};
-use super::inventory::Limits;
+use super::inventory::{Limits, Sqm};
 use super::rate::{self, DecimalMarks};
 use super::report::{Report, quoted};
 
@@ -27,7 +27,7 @@ impl Row<'_> {
         let download = self.rates(Column::DownloadMin, Column::DownloadMax, report);
         let upload = self.rates(Column::UploadMin, Column::UploadMax, report);
         let [download_sqm, upload_sqm] = report.check(self.line, self.sqm())?;
-        let limits = |(min_bps, max_bps), sqm| Limits { min_bps, max_bps: Some(max_bps), sqm };
+        let limits = |(min_bps, max_bps), sqm| Limits::new(min_bps, Some(max_bps), sqm);
         Some([limits(download?, download_sqm), limits(upload?, upload_sqm)])
     }
 
@@ -54,21 +54,22 @@ impl Row<'_> {
         bps.map_err(|cause| format!("{} {cause}", self.describe(column)))
     }
 
-    fn sqm(&self) -> Result<[bool; 2], String> {
+    fn sqm(&self) -> Result<[Sqm; 2], String> {
         let text = self.cell(Column::Sqm);
         if text.is_empty() {
-            return Ok([true; 2]);
+            return Ok([Sqm::Cake; 2]);
         }
         let (download, upload) = text.split_once('/').unwrap_or((text, text));
-        let is_on = |kind: &str| match kind.trim().to_ascii_lowercase().as_str() {
-            "" | "cake" | "fq_codel" => Ok(true),
-            "none" => Ok(false),
+        let named = |kind: &str| match kind.trim().to_ascii_lowercase().as_str() {
+            "" | "cake" => Ok(Sqm::Cake),
+            "fq_codel" => Ok(Sqm::FqCodel),
+            "none" => Ok(Sqm::None),
             _ => Err(format!(
                 "sqm {} is not cake, fq_codel, none, or two of them as download/upload",
                 quoted(text)
             )),
         };
-        Ok([is_on(download)?, is_on(upload)?])
+        Ok([named(download)?, named(upload)?])
     }
 
     /// The row's well-formed prefixes, without host bits. The others are reported.

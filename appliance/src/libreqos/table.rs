@@ -4,6 +4,7 @@
 //! rest of the file. So rows are first copied without padding or comments, with quotes checked.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 use std::net::IpAddr;
 
 use csv::StringRecord;
@@ -20,17 +21,17 @@ const MAX_TITLE_LINES: usize = 100;
 /// A line that names this many columns is the header.
 const HEADER_NAMES: usize = 3;
 
-pub(super) struct Table {
+pub(super) struct Table<'a> {
     pub(super) columns: Columns,
     pub(super) header_line: u32,
     /// How many cells most rows have.
     usual_width: usize,
-    rows: Rows,
+    rows: Rows<'a>,
 }
 
-impl Table {
+impl<'a> Table<'a> {
     /// `None` if there is no usable header, which has then been reported.
-    pub(super) fn find(text: &str, report: &mut Report) -> Option<Self> {
+    pub(super) fn find(text: &'a str, report: &mut Report) -> Option<Self> {
         let (start, header_line, separator) = find_header(text, report)?;
         let rows = Rows::new(&text[start..], header_line, separator);
         let mut columns = None;
@@ -176,7 +177,10 @@ fn filled_cells(line: &str, separator: u8) -> impl Iterator<Item = &str> {
 
 /// Plain CSV, and for each row its first line and any fault that kept it out of the CSV.
 #[derive(Default)]
-struct Rows {
+struct Rows<'a> {
+    /// The first rows, for as long as the file is plain already. Most files are so to their end.
+    plain: &'a str,
+    /// The rows after those.
     csv: String,
     places: Vec<(u32, Option<Fault>)>,
     separator: u8,
@@ -194,10 +198,11 @@ enum Fault {
     TooLong,
 }
 
-impl Rows {
-    fn new(mut text: &str, mut line: u32, separator: u8) -> Self {
-        let mut rows =
-            Self { csv: String::with_capacity(text.len()), separator, ..Self::default() };
+impl<'a> Rows<'a> {
+    fn new(whole: &'a str, mut line: u32, separator: u8) -> Self {
+        // Memory that is never written to costs nothing.
+        let csv = String::with_capacity(whole.len() + 1);
+        let (mut rows, mut text) = (Self { csv, separator, ..Self::default() }, whole);
         while !text.is_empty() {
             let first_line = text.split_inclusive('\n').next().unwrap_or(text);
             let rest = if is_ignored(first_line) {
@@ -207,6 +212,10 @@ impl Rows {
                 rows.push(text, line)
             };
             let taken = &text[..text.len() - rest.len()];
+            if rows.plain.len() + text.len() == whole.len() && rows.csv == taken {
+                rows.plain = &whole[..whole.len() - rest.len()];
+                rows.csv.clear();
+            }
             line += taken.bytes().filter(|&byte| byte == b'\n').count() as u32;
             text = rest;
         }
@@ -214,7 +223,7 @@ impl Rows {
     }
 
     /// Copies the row that `text` starts with, and returns what follows it.
-    fn push<'a>(&mut self, text: &'a str, line: u32) -> &'a str {
+    fn push(&mut self, text: &'a str, line: u32) -> &'a str {
         let start = self.csv.len();
         let separator = char::from(self.separator);
         let is_padding = |c: char| c.is_whitespace() && c != separator && c != '\n';
@@ -260,7 +269,7 @@ impl Rows {
             .flexible(true)
             .delimiter(self.separator)
             .terminator(csv::Terminator::Any(b'\n'))
-            .from_reader(self.csv.as_bytes());
+            .from_reader(self.plain.as_bytes().chain(self.csv.as_bytes()));
         let mut cells = StringRecord::new();
         for &(line, fault) in &self.places {
             let row = match fault {

@@ -16,7 +16,7 @@ fn load(devices: &str, network: Option<&str>) -> Result<Inventory> {
 }
 
 fn limits(min_kbps: u64, max_kbps: u64) -> Limits {
-    Limits { min_bps: min_kbps * 1000, max_bps: Some(max_kbps * 1000), sqm: true }
+    Limits::new(min_kbps * 1000, Some(max_kbps * 1000), Sqm::Cake)
 }
 
 #[track_caller]
@@ -49,7 +49,21 @@ fn the_samples_mean_what_they_say() {
     assert_eq!(places, [(Some(1), 2), (Some(3), 3), (Some(2), 5), (None, 6)]);
     let prefixes = ["192.0.2.11/32", "198.51.100.8/29", "2001:db8:0:200::/56", "192.0.2.12/32"];
     assert_eq!(circuits[1].prefixes, prefixes.map(|text| text.parse().unwrap()));
-    assert_eq!(circuits[2].download, Limits { sqm: false, ..limits(250, 2500) });
+    assert_eq!(circuits[2].download, Limits { sqm: Sqm::None, ..limits(250, 2500) });
+}
+
+#[test]
+fn sqm_is_read_for_each_direction() {
+    for (cell, expected) in [
+        ("", [Sqm::Cake; 2]),
+        ("FQ_CoDel", [Sqm::FqCodel; 2]),
+        ("cake/none", [Sqm::Cake, Sqm::None]),
+        ("/fq_codel", [Sqm::Cake, Sqm::FqCodel]),
+    ] {
+        let file = format!("Circuit ID,IPv4,Download Max,Upload Max,sqm\na,192.0.2.1,5,5,{cell}\n");
+        let circuit = &load(&file, None).unwrap().circuits[0];
+        assert_eq!([circuit.download.sqm, circuit.upload.sqm], expected, "{cell}");
+    }
 }
 
 #[test]
@@ -78,12 +92,13 @@ fn every_layout_and_dialect_gives_the_same_circuit() {
     ];
     for file in files {
         let circuits = load(&file, Some(NETWORK)).expect(&file).circuits;
+        let sqm = if file.contains("FQ_CODEL/") { Sqm::FqCodel } else { Sqm::Cake };
         let expected = Circuit {
             id: "7".into(),
             name: "Mill".into(),
             site: Some(0),
             prefixes: vec!["192.0.2.1/32".parse().unwrap(), "192.0.2.2/32".parse().unwrap()],
-            download: limits(1000, 20_000),
+            download: Limits { sqm, ..limits(1000, 20_000) },
             upload: limits(500, 2048),
             line: circuits[0].line,
         };
@@ -229,7 +244,7 @@ fn damaged_files_are_refused_by_line_or_are_consistent() {
             assert!((0..).zip(&sites).all(|(index, site)| site.parent < Some(index)));
             for circuit in circuits {
                 assert!(circuit.site < Some(sites.len() as u32));
-                assert!(Some(circuit.download.min_bps) <= circuit.download.max_bps);
+                assert!(Some(circuit.download.min_bps) <= circuit.download.max_bps());
             }
         }
         Err(error) => {

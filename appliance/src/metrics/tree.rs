@@ -43,7 +43,7 @@ pub(super) fn collect_sites(engine: &Engine, families: &mut Families) {
         let places = (0..sites.len() as u32).map(Place::Site).chain([Place::Unknown]);
         let known = sites
             .iter()
-            .map(|site| (&*site.name, direction.choose(site.download, site.upload).max_bps));
+            .map(|site| (&*site.name, direction.choose(site.download, site.upload).max_bps()));
         for ((site, ceiling), usage) in
             known.chain([(UNKNOWN_SITE, None)]).zip(running.usage(link, places))
         {
@@ -91,7 +91,7 @@ pub(super) fn write_subscribers(snapshot: &Snapshot, output: &mut impl Write) ->
                     let site = circuit.site.map_or("", |site| &inventory.sites[site as usize].name);
                     let labels =
                         [("link", link.as_str()), ("site", site), ("subscriber", &circuit.id)];
-                    let ceiling = direction.choose(circuit.download, circuit.upload).max_bps;
+                    let ceiling = direction.choose(circuit.download, circuit.upload).max_bps();
                     families.add(
                         &name,
                         help,
