@@ -8,8 +8,6 @@ import os
 
 import pytest
 
-from real_clock import Pauses, on_real_clock
-
 SENT_BYTES = "weir_link_sent_bytes_total"
 SENT_PACKETS = "weir_link_sent_packets_total"
 DROPPED = "weir_link_dropped_packets_total"
@@ -47,13 +45,17 @@ def test_busy_links_get_equal_bytes(appliance, lengths):
     assert rates == pytest.approx([sum(rates) / len(rates)] * len(rates), rel=0.05)
 
 
-@on_real_clock
-def test_a_light_link_keeps_its_rate_beside_two_floods(appliance):
-    light = ', rate = "1mbit", overhead = 0'
-    with appliance(config((1500, 1500, 1000), light)) as weir:
-        pauses = Pauses()
-        before = weir.wait_until(SENT_PACKETS, 10, link="link2")
-        after = weir.wait_until(SENT_PACKETS, 250, link="link2")
-        running = pauses.running()
-    assert after.total(DROPPED, reason="port_stalled") == 0
-    assert 8 * after.rate_since(before, SENT_BYTES, link="link2") >= 0.9e6 * running
+def test_a_light_link_sends_as_much_beside_two_floods_as_it_would_alone(appliance):
+    """Its twin has a port with room, and loses the same time whenever the core is held up."""
+    rate = ', rate = "10mbit"'
+    twin = f"""
+        ports.other.device = "net_null98,size=1000,copy=1"
+        links.twin = {{ from = "other", to = "sink"{rate} }}
+    """
+    with appliance(config((1500, 1500, 1000), rate) + twin) as weir:
+        before = weir.wait_until(SENT_PACKETS, 100, link="twin")
+        target = before.total(SENT_PACKETS, link="twin") + 2000
+        after = weir.wait_until(SENT_PACKETS, target, link="twin")
+    light, alone = (after.rate_since(before, SENT_BYTES, link=link) for link in ("link2", "twin"))
+    assert light == pytest.approx(alone, rel=0.05)
+    assert after.total(DROPPED, link="link2", reason="port_stalled") == 0
