@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 use weir_pipeline::Driver;
 
-use crate::config::Config;
+use crate::config::{Config, oversold_warnings};
 use crate::engine::Plan;
 use crate::output::{print, print_json};
 use crate::text::{path_name, printable};
@@ -25,7 +25,8 @@ pub(super) fn run(args: &Args) -> Result<()> {
     Plan::new(&config)?;
     let mut inventory = config.load_inventory()?;
     for name in config.links.keys().filter(|name| config.direction_of(name).is_some()) {
-        config.build_link(name, &inventory, Driver::default())?;
+        let link = config.build_link(name, &inventory, Driver::default())?;
+        inventory.warnings.extend(oversold_warnings(name, &link, &inventory));
     }
     // The file may be meant for another host, so PCI devices and interfaces are left to the doctor.
     let missing = config.ports.values().filter_map(|port| port.device.check_files().err());

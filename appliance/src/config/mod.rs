@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use serde::Deserialize;
-use weir_pipeline::{Driver, Link, LinkSettings, Subscribers};
+use weir_pipeline::{Driver, Link, LinkSettings, Oversold};
 
 use crate::libreqos::Inventory;
 use crate::signalling::bgp::BgpSettings;
@@ -23,7 +23,9 @@ pub(crate) use host::{
     ControlSettings, DEFAULT_SOCKET, DpdkSettings, Idle, MetricsSettings, PortConfig,
 };
 pub(crate) use last_good::LastGood;
-pub(crate) use subscribers::{Direction, SubscriberSettings, UnknownPolicy};
+pub(crate) use subscribers::{
+    Direction, LinkSubscribers, SubscriberSettings, UnknownPolicy, new_link,
+};
 pub(crate) use syntax::{Document, suggest};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -75,7 +77,11 @@ impl Config {
         self.subscribers.as_ref().map_or(Ok(Inventory::default()), SubscriberSettings::load)
     }
 
-    pub(crate) fn subscribers_of(&self, link: &str, inventory: &Inventory) -> Option<Subscribers> {
+    pub(crate) fn subscribers_of(
+        &self,
+        link: &str,
+        inventory: &Inventory,
+    ) -> Option<LinkSubscribers> {
         self.subscribers.as_ref()?.for_link(link, inventory)
     }
 
@@ -89,9 +95,25 @@ impl Config {
             let advice = suggest(name, &Vec::from_iter(self.links.keys().map(String::as_str)));
             anyhow!("{}", printable(&format!("there is no link `{name}`; {advice}")))
         })?;
-        Link::new(settings, self.subscribers_of(name, inventory).as_ref(), driver)
+        new_link(settings, self.subscribers_of(name, inventory), driver)
             .map_err(|cause| link_error(name, &cause))
     }
+}
+
+/// Warns of the link, and of the first few sites, whose guarantees add up to more than they have.
+pub(crate) fn oversold_warnings(name: &str, link: &Link, inventory: &Inventory) -> Vec<String> {
+    const MOST_NAMED: usize = 20;
+    let oversold = link.oversold();
+    let named = oversold.iter().take(MOST_NAMED).map(|&Oversold { site, guaranteed, ceiling, .. }| {
+        let place = site.map_or("the link".into(), |site| format!("site {:?}", inventory.sites[site as usize].name));
+        format!(
+            "{place} is oversold: the minimums under it add up to {guaranteed}, and it has {ceiling}; \
+             they shrink in proportion whenever those of the busy subscribers do not fit"
+        )
+    });
+    let rest = oversold.len().saturating_sub(MOST_NAMED);
+    let warnings = named.chain((rest > 0).then(|| format!("{rest} more sites are oversold")));
+    warnings.map(|warning| link_error(name, &warning).to_string()).collect()
 }
 
 pub(crate) fn link_error(name: &str, cause: &str) -> anyhow::Error {

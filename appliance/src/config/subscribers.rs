@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde::{Deserialize, Deserializer, de};
-use weir_pipeline::{Member, Nanos, Rate, Subscribers, Unknown};
+use weir_pipeline::{
+    Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Share, Subscribers, Unknown, Wire,
+};
 
-use crate::libreqos::{self, Inventory, Limits, Sources, Sqm};
+use crate::libreqos::{self, Circuit, Inventory, Limits, Sources, Sqm};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,7 +19,11 @@ pub(crate) struct SubscriberSettings {
     pub(crate) last_good: Option<PathBuf>,
     pub(crate) download_link: Option<String>,
     pub(crate) upload_link: Option<String>,
-    overhead: Option<u16>,
+    overhead: Option<Wire>,
+    #[serde(default)]
+    share: Share,
+    #[serde(default)]
+    ack_filter: bool,
     #[serde(default = "default_buffer")]
     buffer: Nanos,
     burst: Option<BurstAllowance>,
@@ -142,7 +148,7 @@ impl SubscriberSettings {
     }
 
     /// `None` if the link has no subscribers.
-    pub(crate) fn for_link(&self, link: &str, inventory: &Inventory) -> Option<Subscribers> {
+    pub(crate) fn for_link(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {
         let direction = self.direction_of(link)?;
         let member = |identity, site, download: Limits, upload: Limits| {
             let limits = direction.choose(download, upload);
@@ -164,12 +170,20 @@ impl SubscriberSettings {
         let prefixes = circuits.zip(0..).flat_map(|(circuit, index)| {
             circuit.prefixes.iter().map(move |&prefix| (prefix, index))
         });
-        Some(Subscribers {
+        let has_tins =
+            |circuit: &Circuit| direction.choose(circuit.download, circuit.upload).sqm == Sqm::Cake;
+        let mut policy = Policy::default();
+        (policy.share, policy.ack_filter, policy.overhead) =
+            (self.share, self.ack_filter, self.overhead);
+        let numbered = (0..).zip(&inventory.circuits);
+        policy.without_tins =
+            numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();
+        let members = Subscribers {
             sites: sites.collect(),
             subscribers: subscribers.collect(),
             prefixes: prefixes.collect(),
             by_source: direction == Direction::Upload,
-            overhead: self.overhead,
+            overhead: None,
             buffer: self.buffer,
             burst: self.burst.map(|burst| (burst.allowance, burst.factor)),
             unknown: match self.unknown {
@@ -179,8 +193,29 @@ impl SubscriberSettings {
                     Unknown::Plan(direction.choose(plan.download, plan.upload))
                 }
             },
-        })
+        };
+        Some(LinkSubscribers { members, policy })
     }
+}
+
+/// One link's part of the subscriber files and of the `[subscribers]` table.
+pub(crate) struct LinkSubscribers {
+    members: Subscribers,
+    policy: Policy,
+}
+
+impl LinkSubscribers {
+    pub(crate) fn parts(&self) -> (&Subscribers, &Policy) {
+        (&self.members, &self.policy)
+    }
+}
+
+pub(crate) fn new_link(
+    settings: &LinkSettings,
+    subscribers: Option<LinkSubscribers>,
+    driver: Driver,
+) -> Result<Link, String> {
+    Link::with_policy(settings, subscribers.as_ref().map(LinkSubscribers::parts), driver)
 }
 
 /// The top bit keeps it clear of the small numbers that the pipeline gives its own nodes.

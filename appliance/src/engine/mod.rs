@@ -22,9 +22,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow};
-use weir_pipeline::{Driver, FrameSizes, Link, LinkSettings, Nanos};
+use weir_pipeline::{Driver, FrameSizes, LinkSettings, Nanos};
 
-use crate::config::{Config, Idle, link_error};
+use crate::config::{Config, Idle};
 use crate::dpdk::{Clock, CoreThread, Pool, Port, prefer_numa_node};
 use crate::tally::Tally;
 use crate::worker::{self, State};
@@ -83,15 +83,10 @@ impl Engine {
     ) -> Result<Self> {
         let (Plan { mut layout, budget }, clock) = (plan, hardware.eal.clock());
         prefer_numa_node(layout::numa_node(&config));
-        let (mut links, mut subscribers) = (Vec::new(), Vec::new());
+        let mut links = Vec::new();
         for ((name, settings), &allowance) in config.links.iter().zip(&budget.allowances) {
-            let own = config.subscribers_of(name, &files.inventory);
             let driver = driver(&config, settings, &hardware.ports, allowance)?;
-            links.push(
-                Link::new(settings, own.as_ref(), driver)
-                    .map_err(|cause| link_error(name, &cause))?,
-            );
-            subscribers.push(own);
+            links.push(config.build_link(name, &files.inventory, driver)?);
         }
         let Assembly { cores, seats, posts } =
             assembly::assemble(&config, &mut layout, &links, &mut hardware.ports);
@@ -107,18 +102,11 @@ impl Engine {
             running_cores.push(RunningCore { cpu, courier });
         }
 
-        let parts = links.into_iter().zip(subscribers).zip(seats.into_iter().zip(posts));
+        let parts = links.into_iter().zip(seats.into_iter().zip(posts));
         let named = config.links.keys().cloned().zip(budget.allowances);
-        let links = named.zip(parts).map(
-            |((name, max_queued_packets), ((link, subscribers), (seats, posts)))| RunningLink {
-                name,
-                link,
-                subscribers,
-                max_queued_packets,
-                seats,
-                posts,
-            },
-        );
+        let links = named.zip(parts).map(|((name, max_queued_packets), (link, (seats, posts)))| {
+            RunningLink { name, link, max_queued_packets, seats, posts }
+        });
         let running = Running {
             links: links.collect(),
             config: Arc::new(config),
@@ -126,7 +114,7 @@ impl Engine {
             cores: running_cores.into(),
         };
         let (loaded, on_last_good) = (SystemTime::now(), files.is_last_good);
-        for warning in files.keep().into_iter().chain(running.buffer_warnings()) {
+        for warning in files.keep().into_iter().chain(running.warnings()) {
             tracing::warn!("{warning}");
         }
         Ok(Self {

@@ -5,14 +5,14 @@ use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
-use weir_pipeline::{Egress, Ingress, Link, Subscribers};
+use weir_pipeline::{Egress, Ingress, Link};
 
 use super::budget::packets_needed;
 use super::running::{Running, RunningLink};
 use super::signalling::Signalling;
 use super::subscriber_files::SubscriberFiles;
 use super::{Engine, layout, lock};
-use crate::config::{Config, UnknownPolicy, link_error};
+use crate::config::{Config, LinkSubscribers, UnknownPolicy, link_error, oversold_warnings};
 use crate::dpdk::prefer_numa_node;
 use crate::libreqos::Inventory;
 use crate::text::{first_faults, printable};
@@ -33,7 +33,6 @@ pub(crate) struct Reloads {
 struct Successor {
     index: usize,
     link: Link,
-    subscribers: Option<Subscribers>,
     egresses: Vec<Egress>,
     ingresses: Vec<Ingress>,
 }
@@ -74,7 +73,7 @@ impl Engine {
         );
         self.apply(config, Arc::clone(&files.inventory))?;
         let mut warnings = files.keep();
-        warnings.extend(self.running().buffer_warnings());
+        warnings.extend(self.running().warnings());
         Ok(warnings)
     }
 
@@ -98,19 +97,17 @@ impl Running {
         let mut successors = Vec::new();
         for (index, (old, settings)) in self.links.iter().zip(config.links.values()).enumerate() {
             let subscribers = config.subscribers_of(&old.name, inventory);
-            if (settings, &subscribers) == (old.link.settings(), &old.subscribers) {
+            let had_subscribers = self.config.direction_of(&old.name).is_some();
+            if settings == old.link.settings() && subscribers.is_none() && !had_subscribers {
                 continue;
             }
-            let link = old.link.reconfigured(settings, subscribers.as_ref());
+            let link = old.link.reconfigured_with_policy(
+                settings,
+                subscribers.as_ref().map(LinkSubscribers::parts),
+            );
             let link = link.map_err(|cause| link_error(&old.name, &cause))?;
             let ingresses = (0..old.posts.len()).map(|number| link.ingress(number)).collect();
-            successors.push(Successor {
-                index,
-                egresses: link.egresses(),
-                ingresses,
-                link,
-                subscribers,
-            });
+            successors.push(Successor { index, egresses: link.successors(), ingresses, link });
         }
         Ok(successors)
     }
@@ -133,12 +130,19 @@ impl Running {
             *ingress.signals_mut() = signalling.signals(next.index, &next.link);
             self.visit_ingress(post, ingress, |next, ingress| ingress.reconfigure(next));
         }
-        let link = &mut self.links[next.index];
-        (link.link, link.subscribers) = (next.link, next.subscribers);
+        self.links[next.index].link = next.link;
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let oversold = self
+            .links
+            .iter()
+            .flat_map(|link| oversold_warnings(&link.name, &link.link, &self.inventory));
+        oversold.chain(self.buffer_warnings())
     }
 
     /// Names the links whose buffers are larger than their part of the pool.
-    pub(super) fn buffer_warnings(&self) -> impl Iterator<Item = String> {
+    fn buffer_warnings(&self) -> impl Iterator<Item = String> {
         self.links.iter().filter_map(|link| {
             let (needed, most) =
                 (packets_needed(&self.config, &link.name).ok()?, link.max_queued_packets);

@@ -132,7 +132,11 @@ impl Running {
                 },
             )
         };
-        link.posts.iter().filter(|_| link.subscribers.is_some()).flat_map(drain).collect()
+        link.posts
+            .iter()
+            .filter(|_| self.config.direction_of(&link.name).is_some())
+            .flat_map(drain)
+            .collect()
     }
 
     /// For each port, the frames that no link took.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_pipeline::{Egress, Handle, Ingress, Link, Subscribers};
+use weir_pipeline::{Egress, Handle, Ingress, Link};
 
 use super::assembly::{Post, Seat};
 use crate::config::Config;
@@ -20,8 +20,6 @@ pub(crate) struct Running {
 pub(crate) struct RunningLink {
     pub(crate) name: String,
     pub(crate) link: Link,
-    /// What it was built with, so that a reload can leave it alone if nothing has changed.
-    pub(super) subscribers: Option<Subscribers>,
     pub(super) max_queued_packets: u32,
     pub(super) seats: Vec<Seat>,
     pub(super) posts: Vec<Post>,

@@ -257,6 +257,7 @@ impl<'a> Engine<'a> {
             if fate == Fate::Sent && self.span.is_measured(time) {
                 hop.wire_bytes += settings.bytes_charged(frame.length).0;
             }
+            let time = if fate == Fate::Sent { hop.put_on_wire(time, sending) } else { time };
             let note = &mut frame.note;
             let flow = self.members[note.member].flow;
             note.waited += time - note.entered_link;

@@ -1,14 +1,17 @@
 //! One link of a scenario: the production ingress and egress, and what is measured of them.
 
 use anyhow::Result;
-use weir_pipeline::{Driver, Link, Nanos, Rate, VirtualLink};
+use weir_pipeline::{Driver, Nanos, Rate, VirtualLink};
 
 use super::measure::{self, Span};
 use super::population::seed_for;
 use super::results::{LinkResult, LinkSeries};
 use super::scenario::{Variant, Wire};
-use crate::config::link_error;
+use crate::config::{link_error, new_link};
 use crate::tally::Tally;
+
+/// A busy packet core comes back to a port about this often.
+const POLL_INTERVAL: Nanos = Nanos::from_micros(20);
 
 /// A quantity that is read at intervals.
 #[derive(Default)]
@@ -42,6 +45,9 @@ pub(super) struct Hop<'a, T> {
     pub(super) link: VirtualLink<T>,
     /// The time of the earliest event that will make it send.
     pub(super) alarm: Nanos,
+    is_polled: bool,
+    /// When the last frame that was sent has left the wire.
+    wire_free: Nanos,
     /// Sent after the warm-up, with the overhead.
     pub(super) wire_bytes: u64,
     queued_packets: Gauge,
@@ -55,10 +61,19 @@ impl<'a, T> Hop<'a, T> {
     pub(super) fn new(wire: &'a Wire, variant: &Variant) -> Result<Self> {
         let mut driver = Driver::default();
         driver.seed = !seed_for(&wire.name, variant.seed);
-        let link = Link::new(&wire.settings, variant.subscribers_of(&wire.name).as_ref(), driver);
+        let subscribers = variant.subscribers_of(&wire.name);
+        // What a subscriber's visit sends, and what skips the queue, depend on how the core polls.
+        let interval = if subscribers.is_some() { POLL_INTERVAL } else { Nanos::ZERO };
+        driver.poll_slack = interval;
+        let link = new_link(&wire.settings, subscribers, driver);
         Ok(Self {
             wire,
-            link: VirtualLink::new(link.map_err(|cause| link_error(&wire.name, &cause))?),
+            link: VirtualLink::polled(
+                link.map_err(|cause| link_error(&wire.name, &cause))?,
+                interval,
+            ),
+            is_polled: interval > Nanos::ZERO,
+            wire_free: Nanos::ZERO,
             alarm: Nanos::NEVER,
             wire_bytes: 0,
             queued_packets: Gauge::default(),
@@ -67,6 +82,13 @@ impl<'a, T> Hop<'a, T> {
             active_flows: Gauge::default(),
             protected_flows: Gauge::default(),
         })
+    }
+
+    /// When the first bit leaves of a frame that is sent at `time`. Those of one burst leave in turn.
+    pub(super) fn put_on_wire(&mut self, time: Nanos, sending: Nanos) -> Nanos {
+        let start = if self.is_polled { time.max(self.wire_free) } else { time };
+        self.wire_free = start + sending;
+        start
     }
 
     /// Takes the sample of this number, from 0 to [`measure::SAMPLES`].

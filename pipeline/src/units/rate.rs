@@ -59,7 +59,7 @@ impl fmt::Display for Rate {
 }
 
 /// A rate as the time that one byte takes, so that the packet path never divides.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ByteTime(u64);
 
 impl ByteTime {
@@ -69,8 +69,8 @@ impl ByteTime {
     /// `None` is no limit: bytes take no time.
     pub(crate) fn at(rate: Option<Rate>) -> Self {
         Self(rate.map_or(0, |rate| {
-            let rate = u128::from(rate.0.max(1));
-            saturate(((BYTE_PER_NANO << Self::FRACTION_BITS) + rate / 2) / rate)
+            let rate = rate.0.max(1);
+            (((BYTE_PER_NANO as u64) << Self::FRACTION_BITS) + rate / 2) / rate
         }))
     }
 

@@ -14,6 +14,7 @@ mod real_clock;
 mod reservations;
 mod schedulers;
 mod shards;
+mod sharing;
 mod subscribers;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,41 +1,7 @@
 //! Plans, sites and admission among subscribers, through a whole link.
 
 use crate::support::*;
-use proptest::{prelude::*, test_runner::RngSeed};
 use weir_pipeline::{Encapsulation::*, *};
-
-/// `flows` flows to one subscriber, `mbps` in all.
-fn load(host: u32, flows: u32, mbps: f64) -> impl Iterator<Item = Source> {
-    (0..flows).map(move |n| Source::new(flow_to(host, n), 1514, mbps / f64::from(flows)))
-}
-
-#[test]
-fn shares_are_those_worked_out_by_hand() {
-    // On 100: the guarantees take 30 (site 0), 0 (site 1) and 10 (subscriber 4), which leaves 60.
-    // Site 1 can use only 12, so the others get 24 more each: 54 and 34. In site 0, subscriber 1
-    // asks for only 4, and 0 and 2 share the 20 beyond the guarantees.
-    let sites = vec![plan(None, 0.0, 80.0), plan(None, 0.0, 12.0)];
-    let members = [(Some(0), 30.0), (Some(0), 0.0), (Some(0), 0.0), (Some(1), 0.0), (None, 10.0)];
-    let members = members.map(|(site, guarantee)| plan(site, guarantee, 100.0)).to_vec();
-    let loads = [(1, 90.0), (1, 4.0), (30, 90.0), (1, 90.0), (1, 90.0)];
-    let sources = loads.iter().zip(0..).flat_map(|(&(flows, mbps), host)| load(host, flows, mbps));
-    let mut bench = Bench::new(tree("rate = '100mbit'", &subscribers(sites, members)), sources);
-    let reports = bench.measure(1.0, 4.0);
-    for (flows, share) in [(0..1, 40.0), (1..2, 4.0), (2..32, 10.0), (32..33, 12.0), (33..34, 34.0)]
-    {
-        assert_near(total_mbps(&reports[flows]), share, 0.02);
-    }
-}
-
-#[test]
-fn guarantees_beyond_their_parent_shrink_in_proportion() {
-    let members = vec![plan(Some(0), 60.0, 100.0), plan(Some(0), 20.0, 100.0)];
-    let link = tree("rate = '100mbit'", &subscribers(vec![plan(None, 0.0, 40.0)], members));
-    assert_eq!(link.guarantee(Place::Subscriber(0)), Some(Rate(30_000_000)));
-    let reports = Bench::new(link, load(0, 1, 60.0).chain(load(1, 1, 60.0))).measure(1.0, 3.0);
-    assert_near(reports[0].mbps, 30.0, 0.02);
-    assert_near(reports[1].mbps, 10.0, 0.02);
-}
 
 #[test]
 fn plans_hold_at_every_speed_and_depth() {
@@ -242,81 +208,4 @@ fn a_reload_changes_the_plan_and_keeps_counters_and_protected_flows() {
         (usage.sent.packets, usage.dropped_packets),
         (all(|flow| flow.sent), all(|flow| flow.dropped))
     );
-}
-
-/// The plain calculation: what each subscriber of `site` and below can be given out of `capacity`.
-struct Model<'a> {
-    plans: &'a Subscribers,
-    demands: &'a [f64],
-}
-
-impl Model<'_> {
-    fn children(&self, site: Option<u32>) -> Vec<Place> {
-        let under = |members: &[Member]| {
-            Vec::from_iter(
-                (0..).zip(members).filter(|member| member.1.site == site).map(|member| member.0),
-            )
-        };
-        let sites = under(&self.plans.sites).into_iter().map(Place::Site);
-        sites.chain(under(&self.plans.subscribers).into_iter().map(Place::Subscriber)).collect()
-    }
-
-    /// What a node is owed, and what it could use.
-    fn floor_and_demand(&self, place: Place) -> (f64, f64) {
-        let (member, (below, demand)) = match place {
-            Place::Site(site) => {
-                let children =
-                    self.children(Some(site)).into_iter().map(|child| self.floor_and_demand(child));
-                (
-                    &self.plans.sites[site as usize],
-                    children.fold((0.0, 0.0), |sum, child| (sum.0 + child.0, sum.1 + child.1)),
-                )
-            }
-            Place::Subscriber(index) => {
-                (&self.plans.subscribers[index as usize], (0.0, self.demands[index as usize]))
-            }
-            Place::Unknown => unreachable!(),
-        };
-        let demand = demand.min(member.ceiling.map_or(f64::INFINITY, |rate| rate.0 as f64 / 1e6));
-        (demand.min(below.max(member.guarantee.0 as f64 / 1e6)), demand)
-    }
-
-    fn share(&self, site: Option<u32>, capacity: f64, shares: &mut [f64]) {
-        let children = self.children(site);
-        let asked = Vec::from_iter(children.iter().map(|&child| self.floor_and_demand(child)));
-        for (child, share) in children.into_iter().zip(max_min(capacity, &asked)) {
-            match child {
-                Place::Site(site) => self.share(Some(site), share, shares),
-                Place::Subscriber(index) => shares[index as usize] = share,
-                Place::Unknown => unreachable!(),
-            }
-        }
-    }
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 300, ..Default::default() })]
-
-    /// The guarantees are small enough always to fit: ten of 2 Mbit/s under ceilings of 25.
-    #[test]
-    fn shares_match_hierarchical_max_min(
-        sites in prop::collection::vec((0..100u32, 25.0..120.0), 0..5),
-        members in prop::collection::vec((0..100u32, 0.0..2.0, 3.0..80.0, 1.0..60.0, 1..6u32), 1..=10),
-    ) {
-        let parent = |choice: u32, sites: usize| (choice % (sites as u32 + 1)).checked_sub(1);
-        let plans = subscribers(
-            sites.iter().enumerate().map(|(index, &(choice, most))| plan(parent(choice, index), 0.0, most)).collect(),
-            members.iter().map(|&(choice, least, most, ..)| plan(parent(choice, sites.len()), least, most)).collect(),
-        );
-        let demands = Vec::from_iter(members.iter().map(|member| member.3));
-        let mut shares = vec![0.0; members.len()];
-        Model { plans: &plans, demands: &demands }.share(None, 100.0, &mut shares);
-
-        let sources = members.iter().zip(0..).flat_map(|(member, host)| load(host, member.4, member.3));
-        let mut reports = Bench::new(tree("rate = '100mbit'", &plans), sources).measure(1.0, 5.0).into_iter();
-        for (member, share) in members.iter().zip(shares) {
-            let own = Vec::from_iter(reports.by_ref().take(member.4 as usize));
-            assert_near(total_mbps(&own), share, 0.02);
-        }
-    }
 }

@@ -116,6 +116,11 @@ impl Bench {
         }
     }
 
+    /// Has the link work in bursts, as on a packet core. Call it before the first run.
+    pub fn polled(self, interval: Nanos) -> Self {
+        Self { link: VirtualLink::polled(self.link.link().clone(), interval), ..self }
+    }
+
     /// Runs on until `until` seconds, and reports on that stretch.
     pub fn run(&mut self, until: f64) -> Vec<Report> {
         let mut reports = vec![Report::default(); self.sources.len()];
@@ -243,6 +248,17 @@ pub fn subscribers(mut sites: Vec<Member>, mut subscribers: Vec<Member>) -> Subs
 
 pub fn tree(toml: &str, subscribers: &Subscribers) -> Link {
     Link::new(&settings(toml), Some(subscribers), Driver::default()).unwrap()
+}
+
+pub fn tree_with(toml: &str, subscribers: &Subscribers, change: impl FnOnce(&mut Policy)) -> Link {
+    let mut policy = Policy::default();
+    change(&mut policy);
+    Link::with_policy(&settings(toml), Some((subscribers, &policy)), Driver::default()).unwrap()
+}
+
+/// `flows` flows of full frames to one host, `mbps` in all.
+pub fn load(host: u32, flows: u32, mbps: f64) -> impl Iterator<Item = Source> {
+    (0..flows).map(move |n| Source::new(flow_to(host, n), 1514, mbps / f64::from(flows)))
 }
 
 /// The traffic of "Rainbow Fair Queueing", IV-A and IV-F: flow n sends n times a 32nd of 10 Mbit/s

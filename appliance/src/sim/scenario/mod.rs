@@ -12,10 +12,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, de::IgnoredAny};
 use toml::Spanned;
-use weir_pipeline::{Link, LinkSettings, Nanos, Subscribers};
+use weir_pipeline::{Link, LinkSettings, Nanos};
 
 use super::BuiltIn;
-use crate::config::{Document, SubscriberSettings, folder_of, suggest};
+use crate::config::{Document, LinkSubscribers, SubscriberSettings, folder_of, suggest};
 use crate::libreqos::{self, Inventory, Sources};
 use crate::text::{self, printable};
 pub(super) use flow::{Control, Flow, Model, Tcp};
@@ -205,7 +205,7 @@ impl Variant {
     }
 
     /// `None` if the link has no subscribers.
-    pub(super) fn subscribers_of(&self, link: &str) -> Option<Subscribers> {
+    pub(super) fn subscribers_of(&self, link: &str) -> Option<LinkSubscribers> {
         let (settings, inventory) = self.subscribers.as_ref()?;
         settings.for_link(link, inventory)
     }

@@ -72,6 +72,11 @@ impl FewFlows {
         Some(way)
     }
 
+    /// The flows that have packets, or have had their share.
+    pub(super) fn competing(&self) -> u32 {
+        (0..WAYS).filter(|&way| self.busy >> way & 1 == 1 || self.deficits[way] <= 0).count() as u32
+    }
+
     /// The way that will be served next, if any has packets.
     #[inline(always)]
     pub(super) fn peek(&self) -> usize {

@@ -5,7 +5,7 @@ use crate::{
     aqm::{Aqm, Codel, CodelState, Signal, SojournLimit},
     counters::DropReason,
     scheduler::Context,
-    units::{ByteTime, Nanos},
+    units::{ByteTime, Nanos, Rate},
 };
 
 /// Bounds the work of one departure.
@@ -31,17 +31,18 @@ impl FlowAqm {
 #[derive(Clone, Copy)]
 pub(crate) struct HomeAqm<'a> {
     codel: Option<&'a Codel>,
-    /// The rate that its flows share.
-    service: ByteTime,
+    /// Its plan, and its share of the sites above. Its flows get the slower.
+    plan: ByteTime,
+    share: Rate,
     /// A packet that has waited less gives no cause for a mark or a drop.
     pub(super) harmless_wait: Nanos,
 }
 
 impl<'a> HomeAqm<'a> {
     #[inline(always)]
-    pub(crate) fn new(aqm: &'a Aqm, managed: bool, service: ByteTime) -> Self {
+    pub(crate) fn new(aqm: &'a Aqm, managed: bool, plan: ByteTime, share: Rate) -> Self {
         let codel = if let (Aqm::Codel(codel), true) = (aqm, managed) { Some(codel) } else { None };
-        Self { codel, service, harmless_wait: codel.map_or(Nanos::NEVER, Codel::harmless_wait) }
+        Self { codel, plan, share, harmless_wait: codel.map_or(Nanos::NEVER, Codel::harmless_wait) }
     }
 
     /// Judges `next`, which has just left `queue`, and returns the first packet that is not
@@ -56,9 +57,10 @@ impl<'a> HomeAqm<'a> {
         cx: &mut Context,
     ) -> Descriptor {
         let Some(codel) = self.codel else { return next };
-        let target = codel.target(self.service);
+        let service = self.plan.max(ByteTime::at(Some(self.share)));
+        let target = codel.target(service);
         // Among many flows, a packet waits for a round however well its own flow behaves.
-        let round = self.service.shared_by(flows).span(next.size());
+        let round = service.shared_by(flows).span(next.size());
         let too_long = Nanos(2 * target.max(round).0);
         for _ in 0..MOST_DROPS {
             // A flow's last packet is no queue, and losing it could cost TCP a time-out.

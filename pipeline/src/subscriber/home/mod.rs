@@ -82,7 +82,7 @@ impl Home {
     #[inline]
     pub(crate) fn flows(&self) -> u32 {
         match (self.has_many, &self.few, &self.drr) {
-            (false, few, _) => few_flows::count(few.busy),
+            (false, few, _) => few.competing(),
             (true, _, drr) => drr.flows,
         }
     }

@@ -10,7 +10,7 @@ use super::{
     buffer,
     claim::Claim,
     record::{buffer_bytes, idle_credit, lag},
-    requests::Request,
+    requests::{Request, Sent},
 };
 use crate::{
     aqm::Aqm,
@@ -77,7 +77,7 @@ impl Tree {
             .record_none(outbox.frames().len() as u64);
         let (link, sent) = (&mut self.sites[LINK], cx.priority_bytes as u32);
         link.clock.charge(sent);
-        link.share_charge(sent, &self.links, cx.now);
+        link.share_charge(sent, &self.links);
         sent
     }
 
@@ -92,7 +92,8 @@ impl Tree {
     /// stays so, or that might never end.
     pub(crate) fn hold(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
         let slot = self.slot_of(packet, cx.now);
-        if self.busy.get(self.records[slot].busy as usize).is_some_and(|busy| busy.home.packets > 0) {
+        if self.busy.get(self.records[slot].busy as usize).is_some_and(|busy| busy.home.packets > 0)
+        {
             self.adopt(packet, arrived, cx);
         } else if self.backlog().packets < self.store.descriptors.capacity() {
             let descriptor = Descriptor::new(packet, Ticks::at(arrived.min(cx.now)));
@@ -157,7 +158,7 @@ impl Tree {
         let (site, mut claim) = (self.records[slot].site, self.terms[slot].claim);
         let is_within = self.is_within_share(&claim, site, cost, now);
         if is_within {
-            self.charge_claims(&mut claim, site, cost, now);
+            self.charge_claims(&mut claim, site, Sent::Ahead(cost), now);
             self.terms[slot].claim = claim;
         }
         is_within
@@ -173,7 +174,11 @@ impl Tree {
     ) -> bool {
         loop {
             let site = &self.sites[above];
-            let is_clear = if above == LINK { !site.is_congested } else { site.is_clear(now) };
+            let is_clear = if above == LINK {
+                !site.is_congested
+            } else {
+                site.is_clear(now) && !site.is_bundle
+            };
             let is_within = || match claim.has_request {
                 true => claim.may_borrow(cost),
                 false => claim.owed(site.fair_rate.of(claim), now) <= 0.0,
@@ -216,7 +221,7 @@ impl Tree {
             site.charge_packet(packet.length, cost, now);
             above = site.parent;
             if self.settings.shard.is_some() {
-                site.share_charge(cost, &self.links, now);
+                site.share_charge(cost, &self.links);
             }
         }
         cx.priority_bytes += u64::from(self.settings.wire.cost(packet.length));
@@ -341,7 +346,7 @@ impl Tree {
             .flatten();
         let Some(flow) = flow.filter(|_| passes) else { return Thin::Waits(flow) };
         home.charge(flow, key, cost, &mut self.store);
-        self.charge_claims(&mut claim, site, cost, cx.now);
+        self.charge_claims(&mut claim, site, Sent::Ahead(cost), cx.now);
         self.busy[number as usize].request.claim = claim;
         self.pass(packet, slot, lag(plan.byte_time), arrivals, cx);
         Thin::Sent

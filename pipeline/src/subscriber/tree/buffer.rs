@@ -12,9 +12,9 @@ use crate::{
 const SUBSCRIBER_MULTIPLE: i64 = 4;
 const FLOW_MULTIPLE: i64 = 8;
 
-/// This part of the link's buffer is kept for flows that have nothing queued. Among thousands of
-/// long queues the thresholds alone would leave them next to nothing.
-const RESERVED_PART: i64 = 16;
+/// Among thousands of long queues the thresholds alone would leave next to nothing free. So a queue
+/// must also leave this many times its length, up to this part of the link's buffer.
+const RESERVE: i64 = 16;
 
 /// However small a subscriber's buffer, so many flows may each have a packet in it. A flow that had
 /// no place there would be new, and go ahead of the line, with every packet.
@@ -37,9 +37,11 @@ pub(super) fn has_room(
             & (bytes < 2 * SUBSCRIBER_MULTIPLE * free_bytes)
             & ((home.packets < FLOWS_WITH_A_PLACE) | (home.bytes < 2 * home.limit));
     }
-    let most_packets =
-        SUBSCRIBER_MULTIPLE * (free_packets - i64::from(limit.packets) / RESERVED_PART);
-    let most_bytes = SUBSCRIBER_MULTIPLE * (free_bytes - limit.bytes as i64 / RESERVED_PART);
+    let most = |free: i64, own: i64, limit: i64| {
+        SUBSCRIBER_MULTIPLE * (free - (own * RESERVE).min(limit / RESERVE))
+    };
+    let most_packets = most(free_packets, packets, limit.packets.into());
+    let most_bytes = most(free_bytes, bytes, limit.bytes as i64);
     let most_bytes = most_bytes.min(home.limit.into()) - i64::from(size);
     (i64::from(flow.packets) <= FLOW_MULTIPLE * (most_packets - packets))
         & (i64::from(flow.bytes) <= FLOW_MULTIPLE * (most_bytes - bytes))

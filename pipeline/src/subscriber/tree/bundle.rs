@@ -4,7 +4,7 @@
 //! Its claim follows from what its children have lately been served. On a link of several shards,
 //! each shard claims the part that brings its children to the same level as the other shards'.
 
-use super::{claim::Claim, moving_sums::MovingSums};
+use super::{claim::Claim, fair_rate::Demand, moving_sums::MovingSums};
 use crate::{packet::FULL_FRAME, sharing::Rates, table::NIL, units::Nanos};
 
 /// A child that sends in bursts may count this much of its unused guarantee, and four frames.
@@ -22,6 +22,8 @@ pub(super) struct Bundle {
     pub(super) ceiling: f32,
     /// The bundle that its request came up through, or [`NIL`].
     pub(super) below: u32,
+    /// What that request added to its demand.
+    pub(super) demand: Demand,
     changed: Nanos,
     /// Bytes: all of them, those that children's guarantees claim, and the other bytes of children
     /// who are not held back. Then the weights of those who are, over time.
@@ -30,8 +32,16 @@ pub(super) struct Bundle {
 
 impl Default for Bundle {
     fn default() -> Self {
-        let (changed, served) = Default::default();
-        Self { weighs_one: true, guarantee: 0.0, ceiling: f32::MAX, below: NIL, changed, served }
+        let (demand, changed, served) = Default::default();
+        Self {
+            weighs_one: true,
+            guarantee: 0.0,
+            ceiling: f32::MAX,
+            below: NIL,
+            demand,
+            changed,
+            served,
+        }
     }
 }
 

@@ -21,16 +21,18 @@ pub(super) struct Claim {
     /// In bytes a nanosecond.
     pub(super) guarantee: f32,
     /// The bytes of its last visit, and when that was.
-    debt: u32,
+    pub(super) debt: u32,
     since: Ticks,
-    /// The bytes that have been sent ahead of its request.
-    passed: u32,
+    /// What it has had ahead of its turn since, which will be added to its next debt.
+    borrowed: i32,
     /// The bytes of its guarantee that it has left unused. Only a [`super::bundle`] needs them.
     pub(super) unused_guarantee: f32,
     /// It is waiting for a visit.
     pub(super) has_request: bool,
     /// It came to the last bundle above it while still in debt, so it wants more than its share.
     pub(super) is_greedy: bool,
+    /// Time passed between its last visit and its coming to the site where it waits.
+    pub(super) was_elsewhere: bool,
     /// Its own plan has held it back since admission last looked.
     pub(super) has_waited_for_plan: bool,
 }
@@ -50,22 +52,32 @@ impl Claim {
     /// While it waits, a thin flow need not: it may borrow up to a visit's worth.
     #[inline(always)]
     pub(super) fn may_borrow(&self, cost: u32) -> bool {
-        self.passed + cost <= self.debt.max(2 * FULL_FRAME)
+        self.borrowed + cost as i32 <= self.debt.max(2 * FULL_FRAME) as i32
     }
 
     #[inline(always)]
     pub(super) fn borrow(&mut self, cost: u32) {
-        self.passed += cost;
+        self.borrowed += cost as i32;
+    }
+
+    /// A site lets it go so many nanoseconds `early`, or late, at its fair `rate`. A claim that
+    /// comes straight back to the site keeps its place in virtual time, and needs no correction.
+    #[inline(always)]
+    pub(super) fn correct(&mut self, early: i64, rate: f32) {
+        if self.was_elsewhere {
+            let most = (self.debt / 2) as i32;
+            self.borrowed += ((early as f32 * rate) as i32).clamp(-most, most);
+        }
     }
 
     /// These bytes, and those that it has borrowed.
     #[inline(always)]
     pub(super) fn with_borrowed(&self, cost: u32) -> u32 {
-        cost + self.passed
+        cost.saturating_add_signed(self.borrowed)
     }
 
     #[inline(always)]
     pub(super) fn charge(&mut self, cost: u32, now: Nanos) {
-        (self.debt, self.since, self.passed) = (self.with_borrowed(cost), Ticks::at(now), 0);
+        (self.debt, self.since, self.borrowed) = (self.with_borrowed(cost), Ticks::at(now), 0);
     }
 }

@@ -1,10 +1,10 @@
 //! Sends what is due: the packets that wait only for the link, and then one visit after another.
 
 use super::{
-    Busy, Tree,
+    Busy, Tree, VISIT,
     admission::Sample,
     record::{MADE_UP, idle_credit, lag},
-    requests::SITE,
+    requests::{SITE, Sent},
 };
 use crate::{
     counters::{Lane, Volume},
@@ -16,7 +16,7 @@ use crate::{
     sharing::{SPARE, urgent_lead},
     subscriber::{home::flow_aqm::HomeAqm, plans::LINK},
     table::{NIL, timing_wheel::CHUNK},
-    units::{Nanos, Ticks},
+    units::{Nanos, Rate, Ticks},
 };
 
 /// Bounds the work of one call, so that arrivals are not kept waiting.
@@ -65,16 +65,17 @@ impl Tree {
             return None;
         }
         let link = &mut self.sites[LINK];
-        link.exchange(&self.links, Nanos::ZERO);
+        link.exchange(&self.links);
         let (ready, first_request) = (link.clock.ready, link.due(&self.links));
-        Some(match first_request {
+        let departure = match first_request {
+            _ if !self.due_range.is_empty() => Nanos::ZERO,
             _ if !self.priority.is_empty() => ready - self.urgent_lead(),
-            _ if others_wait || !self.due_range.is_empty() => ready,
-            Some(due) => due.min(ready.max(self.wheel.due())),
             // It must find out that it is idle, or it would take the wait for lost time.
-            None if !self.is_idle => ready,
-            None => ready.max(self.wheel.due()),
-        })
+            None if others_wait || !self.is_idle => ready,
+            Some(_) if others_wait => ready,
+            due => due.unwrap_or(Nanos::NEVER),
+        };
+        Some(departure.min(self.wheel.due()))
     }
 
     fn urgent_lead(&self) -> Nanos {
@@ -88,43 +89,38 @@ impl Tree {
         let is_contended =
             self.settings.shard.is_some() && (link.is_congested || !link.clock.allows(now));
         if is_contended {
-            link.exchange(&self.links, now);
+            link.exchange(&self.links);
         }
         self.catch_up(now);
         let mut charged = self.send_priority_packets(outbox, cx);
         let mut wakings = 0;
-        self.is_idle = loop {
-            let link = &self.sites[LINK];
-            if !(link.clock.allows(now) && outbox.has_room() && self.priority.is_empty()) {
-                let has_work = !(self.priority.is_empty()
-                    && link.waiting.is_empty()
-                    && self.due_range.is_empty())
-                    || self.wheel.due() <= now;
-                self.link_is_full |= has_work && !link.clock.allows(now);
-                break !has_work;
-            }
+        while outbox.has_room() {
+            let may_send = self.sites[LINK].clock.allows(now) && self.priority.is_empty();
             // Whatever has woken joins the link's queue first, since it may be ahead there.
             if wakings < MOST_WAKINGS
                 && let Some(item) = self.next_due(now)
             {
                 wakings += 1;
+                self.link_is_full |= !may_send;
                 charged += match item & SITE {
                     0 => self.wake_subscriber(item, outbox, cx),
                     _ => self.wake_site(item & !SITE, outbox, cx),
                 };
-            } else if let Some(number) = self.release(LINK, now) {
+            } else if may_send && let Some(number) = self.release(LINK, now) {
                 self.prefetch_link_queue();
                 charged += self.visit(number, outbox, cx);
             } else {
-                break wakings < MOST_WAKINGS && self.sites[LINK].waiting.is_empty();
+                break;
             }
-        };
-        self.link_is_full &= !(self.is_idle && self.sites[LINK].clock.allows(now));
+        }
+        let is_served = self.priority.is_empty() && self.sites[LINK].waiting.is_empty();
+        self.is_idle = is_served && self.due_range.is_empty() && self.wheel.due() > now;
+        self.link_is_full &= !self.is_idle;
         if self.settings.shard.is_some() {
             let link = &mut self.sites[LINK];
-            link.share_charge(charged, &self.links, now);
+            link.share_charge(charged, &self.links);
             if is_contended || link.is_congested {
-                link.exchange(&self.links, now);
+                link.exchange(&self.links);
             }
         }
         (charged, self.is_idle)
@@ -200,12 +196,12 @@ impl Tree {
     fn wake_site(&mut self, slot: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
         let (now, mut charged) = (cx.now, 0);
         if self.settings.shard.is_some() {
-            self.sites[slot].exchange(&self.links, now);
+            self.sites[slot].exchange(&self.links);
         }
         while outbox.has_room()
-            && self.sites[LINK].clock.allows(now)
             && let Some(number) = self.release(slot, now)
         {
+            self.link_is_full |= !self.sites[LINK].clock.allows(now);
             let parent = self.leave_site(number, slot, now);
             if self.climb(number, parent, now) {
                 charged += self.reach_link(number, outbox, cx);
@@ -267,7 +263,7 @@ impl Tree {
     fn send_packets(&mut self, number: u32, outbox: &mut Outbox, cx: &mut Context) -> Visit {
         let (now, slot) = (cx.now, self.busy[number as usize].request.slot);
         let (mut plan, mut link) = (self.records[slot].plan, self.sites[LINK].clock);
-        let (service, allowance) = (self.service(&plan), self.allowance(slot));
+        let allowance = self.allowance(slot);
         let Busy { request, home } = &mut self.busy[number as usize];
         let (mut budget, mut credit) = (request.budget, lag(plan.byte_time));
         if let Some(allowance) = allowance {
@@ -278,7 +274,8 @@ impl Tree {
         }
         plan.catch_up(now, credit);
 
-        let aqm = HomeAqm::new(&self.settings.aqm, home.managed, service);
+        let share = Rate(u64::from(request.budget.max(1)) * (8_000_000_000 / VISIT.0));
+        let aqm = HomeAqm::new(&self.settings.aqm, home.managed, plan.byte_time, share);
         let (wire, link_wire, mut visit) =
             (self.plans.rules.wire, self.settings.wire, Visit::default());
         while let Some((next, lane)) =
@@ -321,7 +318,7 @@ impl Tree {
                 site.refund(less);
                 let charged = site.charge_request(more, now);
                 if self.settings.shard.is_some() {
-                    site.share_charge(charged, &self.links, now);
+                    site.share_charge(charged, &self.links);
                 }
             }
         }
@@ -330,10 +327,7 @@ impl Tree {
     #[inline(never)]
     fn charge_bundles(&mut self, number: u32, site: u32, cost: u32, now: Nanos) {
         let mut own = self.busy[number as usize].request.claim;
-        self.for_each_claim(&mut own, site, |claim, bundle| {
-            bundle.into_iter().for_each(|bundle| bundle.note_child(claim, cost, now));
-            claim.charge(cost, now);
-        });
+        self.charge_claims(&mut own, site, Sent::Visit(cost), now);
         self.busy[number as usize].request.claim = own;
     }
 

@@ -12,12 +12,27 @@ use crate::{sharing::Rates, units::Nanos};
 /// proportion. What is left over is within the tolerance of the rates themselves.
 const FITS: f64 = 0.98;
 
+/// A smaller change in that part may be an error of measurement, and is followed slowly.
+const NOISE: f64 = 0.1;
+
 /// Where guarantees do not fit, nobody gets less than this part of an equal share: a quarter, and a
 /// margin for errors of measurement.
 const LEAST_PART: f64 = 0.265;
 
-/// In bytes a nanosecond, far beyond the slowest plan and the fastest link.
-const LEVELS: (f64, f64) = (1e-9, 1e6);
+/// A request keeps the tag that it was given, so one measurement that came out far too low would
+/// hold it up for long. Each may therefore only halve the level, which stays above this.
+const LEAST_LEVEL: f32 = 1e-9;
+
+/// The sums. The first four are those of a [`Demand`], over time.
+const ASKED: usize = 0;
+const GUARANTEED: usize = 1;
+const WEIGHT: usize = 2;
+const COUNT: usize = 3;
+/// The bytes served to those who waited.
+const SERVED: usize = 4;
+/// The bytes of those who owed nothing, and the part of them that was guaranteed.
+const PASSED: usize = 5;
+const PASSED_GUARANTEED: usize = 6;
 
 /// What one waiting request adds to its site's sums: its rate, guarantee and weight, and a count
 /// of one. All are zero for a request that owes nothing, which the site is not holding back.
@@ -29,6 +44,11 @@ impl Demand {
     pub(super) fn new(claim: &Claim, rate: f32) -> Self {
         Self([rate, claim.guarantee, claim.weight, 1.0])
     }
+
+    #[inline(always)]
+    pub(super) fn rate(self) -> f32 {
+        self.0[ASKED]
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,17 +57,23 @@ pub(super) struct FairRate {
     level: f32,
     part_met: f32,
     floor: f32,
+    /// The site's, in bytes a nanosecond.
+    pub(super) ceiling: f32,
+    /// What the guarantees of those who are busy would take of all that the site sends.
+    guaranteed_part: f64,
+    /// Of any request that has waited here.
+    least_weight: f32,
     /// The sum of the waiting requests' demands, as it has been since `changed`.
     waiting: [f64; 4],
     changed: Nanos,
-    /// Those sums over time; and the rates over virtual time, which gives the bytes served.
-    integrals: MovingSums<5>,
+    integrals: MovingSums<7>,
 }
 
 impl FairRate {
-    /// Until it has been measured, everybody may have the whole `ceiling`.
-    pub(super) fn start(&mut self, ceiling: f32) {
-        (self.level, self.part_met, self.floor) = (ceiling, 1.0, 0.0);
+    /// Until it has been measured, everybody may have the whole ceiling.
+    pub(super) fn start(&mut self) {
+        (self.level, self.part_met, self.floor) = (self.ceiling, 1.0, 0.0);
+        self.least_weight = 1.0;
     }
 
     /// In bytes a nanosecond.
@@ -64,54 +90,85 @@ impl FairRate {
 
     #[inline(always)]
     fn pass_time(&mut self, now: Nanos) {
-        let nanos = (now - self.changed).0 as i64 as f64;
-        (0..4).for_each(|sum| self.integrals.sums[sum] += self.waiting[sum] * nanos);
+        if self.waiting[COUNT] == 0.0 {
+            self.integrals.resume(self.changed, now);
+            // Clears the errors of rounding.
+            self.waiting = [0.0; 4];
+        } else if now > self.changed {
+            let nanos = (now - self.changed).0 as i64 as f64;
+            (0..4).for_each(|sum| self.integrals.sums[sum] += self.waiting[sum] * nanos);
+        }
         self.changed = now;
     }
 
     #[inline(always)]
     pub(super) fn join(&mut self, demand: Demand, now: Nanos) {
-        if self.waiting[3] == 0.0 {
-            self.integrals.resume(self.changed, now);
-            // Clears the errors of rounding.
-            self.waiting = [0.0; 4];
-        }
         self.pass_time(now);
         (0..4).for_each(|sum| self.waiting[sum] += f64::from(demand.0[sum]));
-    }
-
-    /// A request leaves, after virtual time has made some `progress`. True if it is time to
-    /// [`Self::measure`].
-    #[inline(always)]
-    pub(super) fn leave(&mut self, demand: Demand, progress: u64, now: Nanos) -> bool {
-        self.pass_time(now);
-        self.integrals.sums[4] += self.waiting[0] * progress as i64 as f64;
-        (0..4).for_each(|sum| self.waiting[sum] -= f64::from(demand.0[sum]));
-        demand.0[3] > 0.0 && self.integrals.count(now)
-    }
-
-    /// Whether a shard that has no requests of its own here should look at the others' figures.
-    #[inline]
-    pub(super) fn is_stale(&self, now: Nanos) -> bool {
-        self.waiting[3] == 0.0 && self.integrals.is_overdue(now)
-    }
-
-    #[inline(never)]
-    pub(super) fn measure(&mut self, shared: Option<(&Rates, usize)>, now: Nanos) {
-        let [asked, guaranteed, weight, count, served] =
-            self.integrals.average(shared, now).all_shards;
-        if served <= 0.0 {
-            return;
+        if demand.0[WEIGHT] < self.least_weight {
+            self.least_weight = demand.0[WEIGHT];
         }
-        let within = |level: f64| level.clamp(LEVELS.0, LEVELS.1) as f32;
-        (self.level, self.part_met, self.floor) = if weight <= 0.0 {
-            (within(f64::MAX), 1.0, 0.0)
-        } else if guaranteed < FITS * served {
-            (within((served - guaranteed) / weight), 1.0, 0.0)
+    }
+
+    /// Virtual time has moved on, and so served everybody who waits at their rate.
+    #[inline(always)]
+    pub(super) fn advance(&mut self, virtual_nanos: u64) {
+        self.integrals.sums[SERVED] += self.waiting[ASKED] * virtual_nanos as i64 as f64;
+    }
+
+    /// True if it is time to [`Self::measure`].
+    #[inline(always)]
+    pub(super) fn leave(&mut self, demand: Demand, now: Nanos) -> bool {
+        self.pass_time(now);
+        (0..4).for_each(|sum| self.waiting[sum] -= f64::from(demand.0[sum]));
+        self.integrals.count(now)
+    }
+
+    /// Notes bytes of a claim that owed nothing. It counts as busy for the part of its rate that it
+    /// uses. True if it is time to [`Self::measure`].
+    #[inline]
+    pub(super) fn pass(&mut self, claim: &Claim, bytes: u32, now: Nanos) -> bool {
+        self.pass_time(now);
+        let (bytes, busy_for) = (bytes as f32, bytes as f32 / self.of(claim));
+        let sums = &mut self.integrals.sums;
+        sums[ASKED] += f64::from(bytes);
+        sums[COUNT] += f64::from(busy_for);
+        sums[PASSED] += f64::from(bytes);
+        sums[PASSED_GUARANTEED] += f64::from(bytes.min(claim.guarantee * claim.elapsed(now)));
+        self.integrals.count(now)
+    }
+
+    /// At least so many requests are `queued` now.
+    #[inline(never)]
+    pub(super) fn measure(&mut self, queued: u32, shared: Option<(&Rates, usize)>, now: Nanos) {
+        let rates = self.integrals.average(shared, now).all_shards;
+        let (served, guaranteed, weight) = (rates[SERVED], rates[GUARANTEED], rates[WEIGHT]);
+        let (before, total) = (self.plain(), served + rates[PASSED]);
+        let part = (guaranteed + rates[PASSED_GUARANTEED]) / total.max(f64::MIN_POSITIVE);
+        let (part, known) = (part.min(2.0), self.guaranteed_part);
+        self.guaranteed_part =
+            if (part - known).abs() > NOISE { part } else { known + (part - known) / 16.0 };
+        let gently = |level: f64| (level as f32).max(before / 2.0).max(LEAST_LEVEL);
+        (self.level, self.part_met, self.floor) = if weight <= 0.0 && queued == 0 {
+            ((2.0 * before).min(self.ceiling).max(before), 1.0, 0.0)
+        } else if weight <= 0.0 {
+            // Nobody owes anything, and yet some have to queue, so all the rates are too high.
+            let least = LEAST_PART * total / (rates[COUNT] + f64::from(queued));
+            (gently(least), (self.part_met / 2.0).max(LEAST_LEVEL), 0.0)
+        } else if self.guaranteed_part < FITS || guaranteed <= 0.0 {
+            let spare = (served - guaranteed).max((1.0 - FITS) / 2.0 * total);
+            // Requests that hardly wait make it look far higher than anybody could be served.
+            let most = f64::from(self.ceiling / self.least_weight);
+            (gently((spare / weight).min(most)), 1.0, 0.0)
         } else {
             // Those who are lifted to the floor make the rates add up to more than there is. All
             // then get the same part of theirs, which the floor must allow for.
-            (0.0, (served / guaranteed) as f32, within(LEAST_PART * asked.max(served) / count))
+            let part_met = ((served / guaranteed) as f32).clamp(self.part_met / 2.0, 1.0);
+            (
+                0.0,
+                part_met.max(LEAST_LEVEL),
+                gently(LEAST_PART * rates[ASKED].max(total) / rates[COUNT]),
+            )
         };
     }
 }

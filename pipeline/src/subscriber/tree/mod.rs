@@ -278,7 +278,7 @@ impl Tree {
     /// It looks only so far, and may find none although some are left.
     pub(crate) fn surrender(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
         const MOST_LOOKED_AT: usize = 1024;
-        let unmanaged = HomeAqm::new(&Aqm::None, false, ByteTime::default());
+        let unmanaged = HomeAqm::new(&Aqm::None, false, ByteTime::default(), Rate(0));
         let held = self.priority.pop(&mut self.store.descriptors).or_else(|| {
             (0..MOST_LOOKED_AT).find_map(|_| {
                 let home = &mut self.busy.get_mut(self.surrendering)?.home;

@@ -50,11 +50,6 @@ impl<const N: usize> MovingSums<N> {
             >= if self.samples >= SAMPLES { SHORTEST_INTERVAL } else { LONGEST_INTERVAL }
     }
 
-    #[inline]
-    pub(super) fn is_overdue(&self, now: Nanos) -> bool {
-        now - self.start >= LONGEST_INTERVAL + LONGEST_INTERVAL
-    }
-
     /// Ends the interval. `shared` is where the shards show each other these rates.
     pub(super) fn average(&mut self, shared: Option<(&Rates, usize)>, now: Nanos) -> Averages<N> {
         let interval = now - self.start;

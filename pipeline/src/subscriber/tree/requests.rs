@@ -84,12 +84,15 @@ impl Tree {
     #[inline(always)]
     pub(super) fn climb(&mut self, number: u32, mut above: u32, now: Nanos) -> bool {
         while above != LINK {
-            if self.sites[above].is_bundle {
-                self.note_greed(number, above, now);
-            }
-            if !self.sites[above].is_clear(now) {
+            let site = &self.sites[above];
+            if !site.is_clear(now) {
                 self.park(number, above, now);
                 return false;
+            }
+            if site.is_bundle {
+                // It will wait further up, and the bundle must know on whose behalf.
+                self.join_site(number, above, now);
+                self.take_first(above, now);
             }
             above = self.leave_site(number, above, now);
         }
@@ -107,13 +110,6 @@ impl Tree {
         }
     }
 
-    #[inline(never)]
-    fn note_greed(&mut self, number: u32, bundle: u32, now: Nanos) {
-        let claim = *self.claim_of(number);
-        self.claim_of(number).is_greedy =
-            claim.owed(self.sites[bundle].fair_rate.of(&claim), now) > 0.0;
-    }
-
     /// Returns the site's parent.
     #[inline(always)]
     pub(super) fn leave_site(&mut self, number: u32, slot: u32, now: Nanos) -> u32 {
@@ -125,21 +121,27 @@ impl Tree {
             (site.claim.has_request, site.is_congested) = (true, true);
         }
         if self.settings.shard.is_some() {
-            site.share_charge(charged, &self.links, now);
+            site.share_charge(charged, &self.links);
         }
         site.parent
     }
 
     #[inline]
-    pub(super) fn park(&mut self, number: u32, slot: u32, now: Nanos) {
-        let (claim, site) = (*self.claim_of(number), &mut self.sites[slot]);
+    fn join_site(&mut self, number: u32, slot: u32, now: Nanos) {
+        let mut claim = *self.claim_of(number);
+        let (demand, rate) = self.sites[slot].park(number, &mut claim, &mut self.links, now);
+        *self.claim_of(number) = claim;
         let request = &mut self.busy[number as usize].request;
-        let (demand, rate) = site.park(number, &claim, &mut self.links, now);
         request.demand = demand;
         request.budget = request.budget.min((rate * VISIT.0 as f32) as u32);
+    }
+
+    #[inline]
+    pub(super) fn park(&mut self, number: u32, slot: u32, now: Nanos) {
+        self.join_site(number, slot, now);
         if slot == LINK {
             self.is_idle = false;
-        } else if !site.is_scheduled {
+        } else if !self.sites[slot].is_scheduled {
             self.schedule_site(slot, now);
         }
     }
@@ -160,11 +162,20 @@ impl Tree {
     /// The first request at a site, if it may go now.
     #[inline(always)]
     pub(super) fn release(&mut self, slot: u32, now: Nanos) -> Option<u32> {
-        let site = &mut self.sites[slot];
+        let site = &self.sites[slot];
         if site.claim.has_request || site.due(&self.links)? > now {
             return None;
         }
-        site.release(|number| self.busy[number as usize].request.demand, &mut self.links, now)
+        self.take_first(slot, now)
+    }
+
+    #[inline(always)]
+    fn take_first(&mut self, slot: u32, now: Nanos) -> Option<u32> {
+        let demand_of = |number: u32| self.busy[number as usize].request.demand;
+        let (number, early) = self.sites[slot].release(demand_of, &mut self.links, now)?;
+        let rate = demand_of(number).rate();
+        self.claim_of(number).correct(early, rate);
+        Some(number)
     }
 
     /// After a visit: each bundle from `top` down may send up its next request.
@@ -177,12 +188,14 @@ impl Tree {
         }
         let site = &mut self.sites[top];
         site.claim.has_request = false;
+        let demand = std::mem::take(&mut site.bundle.demand);
+        site.end_wait(demand, now);
         site.update_congestion();
         if site.is_scheduled {
             return;
         }
         if self.settings.shard.is_some() {
-            site.exchange(&self.links, now);
+            site.exchange(&self.links);
         }
         if let Some(number) = self.release(top, now) {
             let parent = self.leave_site(number, top, now);
@@ -193,38 +206,47 @@ impl Tree {
         self.schedule_site(top, now);
     }
 
-    /// Charges bytes that are sent ahead of any request to a subscriber's `claim`, and to the
-    /// bundles from `above` up.
-    pub(super) fn charge_claims(&mut self, claim: &mut Claim, above: u32, cost: u32, now: Nanos) {
-        self.for_each_claim(claim, above, |claim, bundle| match claim.has_request {
-            true => claim.borrow(cost),
-            false => {
-                bundle.into_iter().for_each(|bundle| bundle.note_child(claim, cost, now));
-                claim.charge(cost, now);
-            }
-        });
-    }
-
-    /// Shows a subscriber's claim and those of the bundles from `above` up, each with the next bundle.
-    #[inline(always)]
-    pub(super) fn for_each_claim(
+    /// Charges bytes to a subscriber's claim, and to those of the bundles from `above` up.
+    #[inline]
+    pub(super) fn charge_claims(
         &mut self,
         own: &mut Claim,
         mut above: u32,
-        mut show: impl FnMut(&mut Claim, Option<&mut super::site::Site>),
+        sent: Sent,
+        now: Nanos,
     ) {
-        let mut holder = NIL;
+        let (mut holder, mut claim) = (NIL, *own);
         loop {
-            while above != LINK && !self.sites[above].is_bundle {
-                above = self.sites[above].parent;
+            let site = &mut self.sites[above];
+            if let (Sent::Ahead(cost), true) =
+                (sent, (site.is_congested || site.is_bundle) && !claim.has_request)
+            {
+                site.note_within_share(&claim, cost, now);
             }
-            let mut claim = if holder == NIL { *own } else { self.sites[holder].claim };
-            show(&mut claim, (above != LINK).then(|| &mut self.sites[above]));
-            *if holder == NIL { &mut *own } else { &mut self.sites[holder].claim } = claim;
-            if above == LINK {
-                return;
+            let (next, parent) = (site.is_bundle.then_some(above), site.parent);
+            if above == LINK || site.is_bundle {
+                match sent {
+                    Sent::Ahead(cost) if claim.has_request => claim.borrow(cost),
+                    Sent::Ahead(cost) | Sent::Visit(cost) => {
+                        if above != LINK {
+                            site.note_child(&mut claim, cost, now);
+                        }
+                        claim.charge(cost, now);
+                    }
+                }
+                *if holder == NIL { &mut *own } else { &mut self.sites[holder].claim } = claim;
+                let Some(next) = next.filter(|&next| next != LINK) else { return };
+                (holder, claim) = (next, self.sites[next].claim);
             }
-            (holder, above) = (above, self.sites[above].parent);
+            above = parent;
         }
     }
+}
+
+/// Bytes, by how they were sent.
+#[derive(Clone, Copy)]
+pub(super) enum Sent {
+    /// Without waiting for a visit.
+    Ahead(u32),
+    Visit(u32),
 }

@@ -38,6 +38,13 @@ const UNSHARED_PART: u32 = 8;
 /// How far a shard's tags may lead another's, so that they need not take turns at every request.
 const LEAD: u64 = VISIT.0 / 2;
 
+/// A request that owes nothing goes before all that are not this far behind virtual time.
+const HEAD_START: u64 = LEAD / 2;
+
+/// Each such request moves virtual time on by this part of its bytes' time, so that even a stream of
+/// them, as when the fair rate is taken for too high, starves nobody.
+const FRESH_PART: u32 = 16;
+
 /// Service that a shard missed, as when its core stalled, is owed to it only up to this.
 const MOST_OWED: u64 = 8 * LEAD;
 
@@ -65,7 +72,10 @@ pub(super) struct Site {
     pub(super) dropped_packets: u64,
     pub(super) marked_packets: u64,
     pub(super) waiting: TagQueue,
+    queued: u32,
     pub(super) virtual_time: u64,
+    /// When a request last came or went.
+    moved: Nanos,
     shared: Option<Shared>,
     pub(super) fair_rate: FairRate,
     /// As a bundle.
@@ -92,10 +102,11 @@ impl Site {
     ) {
         let (ceiling, byte_time) =
             (plan.ceiling().unwrap_or(UNLIMITED), ByteTime::at(plan.ceiling()));
+        self.fair_rate.ceiling = bytes_per_nano(ceiling);
         if self.identity.replace(plan.identity) != Some(plan.identity) {
             (self.sent, self.total_delay, self.dropped_packets, self.marked_packets) =
                 Default::default();
-            self.fair_rate.start(bytes_per_nano(ceiling));
+            self.fair_rate.start();
             self.claim.weight = 1.0;
         }
         let nanos = |span: Nanos| u32::try_from(span.0).unwrap_or(u32::MAX);
@@ -158,12 +169,23 @@ impl Site {
     pub(super) fn park(
         &mut self,
         request: u32,
-        claim: &Claim,
+        claim: &mut Claim,
         links: &mut [TagLinks],
         now: Nanos,
     ) -> (Demand, f32) {
         if self.shared.is_some() && self.waiting.is_empty() {
-            self.exchange(links, now);
+            self.exchange(links);
+        }
+        // Between two departures, virtual time keeps pace with the clock, short of the next tag.
+        let elapsed = now - std::mem::replace(&mut self.moved, now);
+        claim.was_elsewhere = claim.elapsed(now) > 0.0;
+        if elapsed > Nanos::ZERO && claim.was_elsewhere && !self.claim.has_request {
+            let others_first = self.shared.as_ref().and_then(|shared| shared.others_first);
+            let next =
+                self.waiting.first(links).map(|(_, tag)| tag).into_iter().chain(others_first).min();
+            self.advance(
+                next.map_or(0, |next| next.saturating_sub(1)).min(self.virtual_time + elapsed.0),
+            );
         }
         let rate = self.fair_rate.of(claim);
         let (owed, mut tag, mut demand) =
@@ -171,9 +193,19 @@ impl Site {
         if owed > 0.0 {
             tag += (owed / rate).min(LONGEST_WAIT) as i64 as u64 + 1;
             demand = Demand::new(claim, rate);
+            self.fair_rate.join(demand, now);
+        } else {
+            tag = tag.saturating_sub(HEAD_START);
+            self.advance(
+                self.virtual_time + self.clock.byte_time.span(claim.debt / FRESH_PART).0 + 1,
+            );
+            self.note_within_share(claim, claim.debt, now);
         }
-        self.fair_rate.join(demand, now);
+        if self.is_bundle {
+            claim.is_greedy = owed > 0.0;
+        }
         self.waiting.push(request, tag, links);
+        self.queued += 1;
         self.is_congested = true;
         (demand, rate)
     }
@@ -187,27 +219,55 @@ impl Site {
         Some(if is_ahead { self.clock.ready + SPARE } else { self.clock.ready })
     }
 
-    /// Takes out the first request. `demand_of` gives what [`Self::park`] returned for it.
+    /// Takes out the first request, and says how many nanoseconds before its time that is.
+    /// `demand_of` gives what [`Self::park`] returned for it.
     #[inline(always)]
     pub(super) fn release(
         &mut self,
         demand_of: impl FnOnce(u32) -> Demand,
         links: &mut [TagLinks],
         now: Nanos,
-    ) -> Option<u32> {
+    ) -> Option<(u32, i64)> {
         let (request, tag) = self.waiting.pop(links)?;
-        let progress = tag.saturating_sub(self.virtual_time);
-        self.virtual_time += progress;
-        if self.fair_rate.leave(demand_of(request), progress, now) {
-            self.measure_fair_rate(now);
+        self.queued -= 1;
+        let early = tag.wrapping_sub(self.virtual_time + (now - self.moved).0) as i64;
+        self.advance(tag);
+        self.moved = now;
+        if self.is_bundle {
+            // It keeps the others waiting until it has been served.
+            self.bundle.demand = demand_of(request);
+        } else {
+            self.end_wait(demand_of(request), now);
         }
         self.update_congestion();
-        Some(request)
+        Some((request, early))
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, to: u64) {
+        let progress = to.saturating_sub(self.virtual_time);
+        self.virtual_time += progress;
+        self.fair_rate.advance(progress);
+    }
+
+    #[inline(always)]
+    pub(super) fn end_wait(&mut self, demand: Demand, now: Nanos) {
+        if self.fair_rate.leave(demand, now) {
+            self.measure_fair_rate(now);
+        }
+    }
+
+    /// Notes bytes of a claim that owed nothing while the site was congested.
+    #[inline]
+    pub(super) fn note_within_share(&mut self, claim: &Claim, bytes: u32, now: Nanos) {
+        if self.fair_rate.pass(claim, bytes, now) {
+            self.measure_fair_rate(now);
+        }
     }
 
     fn measure_fair_rate(&mut self, now: Nanos) {
         let shared = self.shared.as_ref().map(|shared| (&shared.commons.demand, shared.shard));
-        self.fair_rate.measure(shared, now);
+        self.fair_rate.measure(self.queued.max(self.has_queue().into()), shared, now);
     }
 
     /// As a bundle, notes bytes that `child` is about to be charged for.
@@ -219,20 +279,26 @@ impl Site {
         }
     }
 
+    /// On any shard.
+    #[inline(always)]
+    fn has_queue(&self) -> bool {
+        let others_wait = self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some());
+        !self.waiting.is_empty() | others_wait
+    }
+
     #[inline(always)]
     pub(super) fn update_congestion(&mut self) {
-        let others_wait = self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some());
-        self.is_congested = !self.waiting.is_empty() | self.claim.has_request | others_wait;
+        self.is_congested = self.has_queue() | self.claim.has_request;
     }
 
     /// On a link of several shards, follows every charge to the clock. Sharing them in batches keeps
     /// the cores out of each other's caches.
     #[inline(always)]
-    pub(super) fn share_charge(&mut self, bytes: u32, links: &[TagLinks], now: Nanos) {
+    pub(super) fn share_charge(&mut self, bytes: u32, links: &[TagLinks]) {
         let Some(shared) = &mut self.shared else { return };
         shared.unshared.bytes += bytes;
         if shared.unshared.bytes > self.visit_bytes / UNSHARED_PART {
-            self.exchange(links, now);
+            self.exchange(links);
         }
     }
 
@@ -247,15 +313,14 @@ impl Site {
 
     /// Brings this shard's copy and the others' up to date with each other.
     #[inline(never)]
-    pub(super) fn exchange(&mut self, links: &[TagLinks], now: Nanos) {
+    pub(super) fn exchange(&mut self, links: &[TagLinks]) {
         let Some(shared) = &mut self.shared else { return };
         shared.unshared.reconcile(&mut self.clock, &shared.commons.ceiling);
         let view = shared.commons.peers.view(shared.shard);
         shared.others_first = view.earliest;
-        self.virtual_time = self.virtual_time.max(view.furthest.saturating_sub(MOST_OWED));
-        if view.earliest.is_some() && self.fair_rate.is_stale(now) {
-            self.measure_fair_rate(now);
-        }
+        let least = view.furthest.saturating_sub(MOST_OWED);
+        self.advance(self.waiting.first(links).map_or(0, |(_, first)| first.min(least)));
+        self.virtual_time = self.virtual_time.max(least);
         self.publish(links);
         self.update_congestion();
     }
