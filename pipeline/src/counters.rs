@@ -146,11 +146,32 @@ impl Delays {
         below
     };
 
+    /// For each power of two, the first bound that does not lie below it.
+    const NEXT_BOUND: [u64; 64] = {
+        let (mut bounds, mut power) = ([u64::MAX; 64], 0);
+        while (Self::BELOW[power] as usize) < Self::BOUNDS.len() {
+            bounds[power] = Self::BOUNDS[Self::BELOW[power] as usize];
+            power += 1;
+        }
+        bounds
+    };
+
     #[inline]
     pub(crate) fn record(&mut self, delay: Nanos) {
+        self.count(delay);
+        self.add_to_total(delay);
+    }
+
+    /// The caller adds it to the total, with others.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, delay: Nanos) {
         let below = usize::from(Self::BELOW[(delay.0 | 1).ilog2() as usize]);
-        let above = Self::BOUNDS.get(below).is_some_and(|&bound| delay.0 > bound);
+        let above = delay.0 > Self::NEXT_BOUND[(delay.0 | 1).ilog2() as usize];
         self.counts[below + usize::from(above)] += 1;
+    }
+
+    #[inline(always)]
+    pub(crate) fn add_to_total(&mut self, delay: Nanos) {
         self.total += u128::from(delay.0);
     }
 

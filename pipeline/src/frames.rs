@@ -29,6 +29,9 @@ pub trait Frames {
     /// in the head.
     fn remove(&mut self, frame: Handle, at: usize, bytes: usize) -> bool;
 
+    /// A hint that these frames, which have been queued for a while, are about to be sent.
+    fn prefetch(&self, _frames: &[Handle]) {}
+
     /// Takes back dropped frames, each with its reason.
     fn discard(&mut self, frames: &[Handle], reasons: &[DropReason]);
 }

@@ -18,6 +18,7 @@ use crate::{
     settings::MAX_BUFFER,
     sharing::Commons,
     subscriber::{
+        home::descriptors::MAX_LENGTH,
         model::{Change, Oversold, Policy},
         plans::{LEAST_BUFFER, Plans, changes::LinkFacts},
         tree::{Tree, TreeSettings},
@@ -178,6 +179,10 @@ impl Link {
         queueing.limit.packets = queueing.limit.packets.min((each - reserved_packets).max(1));
         queueing.frame_sizes = driver.frame_sizes;
         let mut frame_sizes = driver.frame_sizes;
+        if plans.is_some() {
+            frame_sizes.longest = frame_sizes.longest.min(MAX_LENGTH);
+            frame_sizes.longest_tagged = frame_sizes.longest_tagged.min(MAX_LENGTH);
+        }
         if settings.scheduler.role() == Some(Role::Egress) {
             // The scheduler looks again once the label is off.
             frame_sizes.longest = frame_sizes.longest.saturating_add(label::BYTES.into());

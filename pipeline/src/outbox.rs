@@ -7,16 +7,30 @@ use crate::{
 /// A port that takes nothing for this long is treated as stalled until it takes something.
 const PATIENCE: Nanos = Nanos::from_millis(100);
 
+/// A core offers frames a few times in each turn of its loop. A port that takes none of so many
+/// offers has kept it waiting.
+const FULL_PORT_REFUSALS: u32 = 4;
+
 pub(crate) struct Outbox {
     frames: [Handle; BURST],
     len: usize,
     bytes: u64,
     refused_since: Option<Nanos>,
+    /// How many times in a row the port has taken nothing.
+    refusals: u32,
+    port_was_full: bool,
 }
 
 impl Default for Outbox {
     fn default() -> Self {
-        Self { frames: [Handle::default(); BURST], len: 0, bytes: 0, refused_since: None }
+        Self {
+            frames: [Handle::default(); BURST],
+            len: 0,
+            bytes: 0,
+            refused_since: None,
+            refusals: 0,
+            port_was_full: false,
+        }
     }
 }
 
@@ -41,6 +55,25 @@ impl Outbox {
         self.frames[self.len] = packet.handle;
         self.len += 1;
         self.bytes += u64::from(packet.length);
+    }
+
+    /// The free places, for [`Self::extend`].
+    #[inline(always)]
+    pub(crate) fn places(&mut self) -> &mut [Handle] {
+        &mut self.frames[self.len.min(BURST)..]
+    }
+
+    /// Takes in frames that have been put in the first of [`Self::places`].
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, added: Volume) {
+        self.len += added.packets as usize;
+        self.bytes += added.bytes;
+    }
+
+    /// Whether the port, and not the core, has set the pace since the last call.
+    #[inline]
+    pub(crate) fn take_port_was_full(&mut self) -> bool {
+        std::mem::take(&mut self.port_was_full)
     }
 
     /// The outbox must be empty.
@@ -73,6 +106,8 @@ impl Outbox {
             .sent
             .add(Volume { packets: taken as u64, bytes: self.bytes.saturating_sub(left) });
         self.bytes = left;
+        self.refusals = if taken > 0 { 0 } else { self.refusals.saturating_add(1) };
+        self.port_was_full |= self.refusals >= FULL_PORT_REFUSALS;
         if taken > 0 {
             self.refused_since = None;
         } else if now - *self.refused_since.get_or_insert(now) >= PATIENCE {

@@ -142,6 +142,18 @@ impl Frames for Mbufs {
         true
     }
 
+    #[cfg(target_arch = "x86_64")]
+    fn prefetch(&self, frames: &[Handle]) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        for first in frames.iter().map(|&frame| address(frame).cast::<i8>()) {
+            // SAFETY: every x86-64 has SSE, and a prefetch cannot fault.
+            unsafe {
+                _mm_prefetch::<_MM_HINT_T0>(first);
+                _mm_prefetch::<_MM_HINT_T0>(first.wrapping_add(64));
+            }
+        }
+    }
+
     #[inline]
     fn discard(&mut self, frames: &[Handle], _reasons: &[DropReason]) {
         self.free(frames);

@@ -105,7 +105,6 @@ impl Bench {
         for index in chosen {
             let packet = &mut self.burst.packets[index];
             let frame = frames.head(packet.handle);
-            self.irregular |= packet.length < tables.frame_sizes.shortest;
             match plain(frame, packet) {
                 Some(found) => (packet.flow, packet.ip_length) = found,
                 None => self.parse_any(index, frame, tables, now),
@@ -123,7 +122,7 @@ impl Bench {
         let headers = tables.headers(frame, packet.length, now);
         packet.flow = tables.lasting.hasher.hash(&headers.key);
         (packet.ip_length, packet.ip_offset) = (headers.ip_length, headers.ip_offset);
-        self.irregular |= is_pause(frame);
+        self.irregular |= packet.length < tables.frame_sizes.shortest || is_pause(frame);
         for (family, members) in [(Family::Ipv4, &mut self.ipv4), (Family::Ipv6, &mut self.ipv6)] {
             members.remove(index);
             members.insert_if(index, headers.key.family == family);

@@ -50,10 +50,13 @@ impl Bench {
                 HostAndMark::new(address, Dscp((header[0] & 15) << 2 | header[1] >> 6));
         }
         let mut missed = Selection::default();
-        for (index, (packet, probe)) in packets[..self.burst.len].iter_mut().zip(probes).enumerate()
+        for (index, (packet, probe)) in
+            packets[..self.burst.len].iter_mut().zip(&probes).enumerate()
         {
             packet.node = probe.map_or(NIL, |probe| probe.slot());
-            missed.insert_if(index, packet.node == NIL);
+            if packet.node == NIL {
+                missed.insert(index);
+            }
         }
         for index in missed {
             self.look_further(index, plans, tables, now, frames);
@@ -96,8 +99,9 @@ impl Bench {
                 self.hosts[index] = self.hosts[index].remarked(dscp.unwrap_or(Dscp(0)));
             }
         }
-        for (packet, host) in packets[..self.burst.len].iter_mut().zip(self.hosts) {
-            if ServiceClass::of(packet).is_none() {
+        let keeps_flows = tables.settings.reservations().is_some();
+        for (packet, host) in packets[..self.burst.len].iter_mut().zip(&self.hosts) {
+            if !(keeps_flows && ServiceClass::of(packet).is_some()) {
                 packet.flow = host.with_flow(packet.flow);
             }
         }

@@ -2,6 +2,8 @@
 //! under at most two VLAN tags and PPPoE. That is most traffic. For these frames it agrees with
 //! [`super::Headers`], and it leaves all others to that.
 
+use std::hint::select_unpredictable;
+
 use super::{
     Family, FlowKey, bytes_at,
     ether_type::{IPV4, IPV6, PPPOE_SESSION},
@@ -11,12 +13,29 @@ use super::{
 /// Where the IP header is in a frame without tags.
 pub(crate) const UNTAGGED: u16 = 14;
 
+const CUSTOMER_TAG: u16 = 0x8100;
+
 /// PPP's numbers for IPv4 and IPv6.
 const PPP: (u16, u16) = (0x0021, 0x0057);
 
 /// Where the IP header is, or zero if that takes the whole parser; and whether it is IPv6's.
 #[inline(always)]
 pub(crate) fn locate_ip(frame: &[u8]) -> (u16, bool) {
+    if let Some(frame) = frame.first_chunk::<38>() {
+        let kind = |at| u16::from_ne_bytes(bytes_at(frame, at).unwrap_or_default());
+        let is_ipv6 = kind(16) == IPV6.to_be();
+        // The two families are told apart without a branch, since they come mixed.
+        if (kind(12) == CUSTOMER_TAG.to_be())
+            & (kind(16) == select_unpredictable(is_ipv6, IPV6, IPV4).to_be())
+        {
+            return (UNTAGGED + 4, is_ipv6);
+        }
+    }
+    locate_ip_elsewhere(frame)
+}
+
+#[inline(never)]
+fn locate_ip_elsewhere(frame: &[u8]) -> (u16, bool) {
     let Some(frame) = frame.first_chunk::<30>() else { return (0, false) };
     let kind_before = |at: u16| u16_at(frame, usize::from(at) - 2).unwrap_or(0);
     let (mut at, mut families) = (UNTAGGED, (IPV4, IPV6));

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::Burst;
+use super::{Burst, Selection};
 use crate::{counters::Volume, units::deserialize_from_text};
 
 /// What a full-size Ethernet frame costs on the wire.
@@ -78,10 +78,15 @@ impl Wire {
 
     #[inline]
     pub(crate) fn cost_of_burst(self, burst: &Burst) -> u32 {
-        if self.coding == Coding::Plain {
+        self.cost_of_some(burst, Selection::first(burst.len))
+    }
+
+    #[inline]
+    pub(crate) fn cost_of_some(self, burst: &Burst, chosen: Selection) -> u32 {
+        if self.coding == Coding::Plain && chosen == Selection::first(burst.len) {
             burst.padded_bytes as u32 + burst.len as u32 * self.overhead as u32
         } else {
-            burst.packets().iter().map(|packet| self.cost(packet.length)).sum()
+            chosen.into_iter().map(|index| self.cost(burst.packets[index].length)).sum()
         }
     }
 }

@@ -54,7 +54,7 @@ impl Context<'_> {
 
     /// Drops arrivals for want of room.
     #[inline]
-    pub(super) fn turn_away(&mut self, burst: &Burst, chosen: Selection) {
+    pub(crate) fn turn_away(&mut self, burst: &Burst, chosen: Selection) {
         self.drops += chosen.len() as u64;
         self.ledger.drop_all((burst, chosen), DropReason::QueueFull, self.frames);
     }

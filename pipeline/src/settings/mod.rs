@@ -17,7 +17,7 @@ use crate::{
     units::{Backlog, Depth, by_name_or_table},
 };
 
-const LEAST_RATE: Rate = Rate(1000);
+pub(crate) const LEAST_RATE: Rate = Rate(1000);
 const LEAST_RESERVED_PACKETS: u32 = 2048;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -29,6 +29,13 @@ impl<T: Default, const PAGE: usize> PagedVec<T, PAGE> {
     }
 }
 
+impl<T, const PAGE: usize> PagedVec<T, PAGE> {
+    #[inline(always)]
+    pub(crate) fn get(&self, index: u32) -> Option<&T> {
+        Some(&self.pages.get(index as usize / PAGE)?[index as usize % PAGE])
+    }
+}
+
 impl<T, const PAGE: usize> Index<u32> for PagedVec<T, PAGE> {
     type Output = T;
 

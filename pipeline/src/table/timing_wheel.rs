@@ -11,6 +11,9 @@ use crate::units::Nanos;
 const SLOT_SHIFT: u32 = 16;
 const SLOTS: usize = 4096;
 
+/// Later than any slot.
+const NONE: u64 = u64::MAX >> SLOT_SHIFT;
+
 /// With its count and its link, a chunk is one cache line.
 pub(crate) const CHUNK: usize = 14;
 
@@ -22,7 +25,6 @@ struct Chunk {
     next: u32,
 }
 
-#[derive(Default)]
 pub(crate) struct TimingWheel {
     /// Each slot's first and last chunk.
     slots: Vec<(u32, u32)>,
@@ -30,10 +32,17 @@ pub(crate) struct TimingWheel {
     occupied: Vec<u64>,
     chunks: Vec<Chunk>,
     free: Vec<u32>,
-    /// No slot before this one has items.
+    /// The first slot that has items, or [`NONE`].
+    first: u64,
+    /// All items are within one turn from this slot.
     position: u64,
-    /// The first slot that has items, if any has.
-    first: Option<u64>,
+}
+
+impl Default for TimingWheel {
+    fn default() -> Self {
+        let (slots, occupied, chunks, free) = Default::default();
+        Self { slots, occupied, chunks, free, first: NONE, position: 0 }
+    }
 }
 
 impl TimingWheel {
@@ -50,15 +59,15 @@ impl TimingWheel {
     /// When [`Self::pop`] will next give an item.
     #[inline]
     pub(crate) fn due(&self) -> Nanos {
-        self.first.map_or(Nanos::NEVER, |slot| Nanos(slot << SLOT_SHIFT))
+        if self.first == NONE { Nanos::NEVER } else { Nanos(self.first << SLOT_SHIFT) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, item: u32, due: Nanos, now: Nanos) {
         let present = now.0 >> SLOT_SHIFT;
-        self.position = self.position.max(present.min(self.first.unwrap_or(present)));
+        self.position = self.position.max(present.min(self.first));
         let slot = if due <= now { present } else { ((due.0 - 1) >> SLOT_SHIFT) + 1 };
-        let slot = slot.clamp(self.position, self.position + SLOTS as u64 - 1);
+        let slot = slot.max(self.position).min(self.position + SLOTS as u64 - 1);
         let place = slot as usize % SLOTS;
         match self.chunks.get_mut(self.slots[place].1 as usize) {
             Some(chunk) if (chunk.len as usize) < CHUNK => {
@@ -69,6 +78,7 @@ impl TimingWheel {
         }
     }
 
+    #[inline(never)]
     fn add_chunk(&mut self, slot: u64, item: u32) {
         let Some(new) = self.free.pop() else { unreachable!("room was reserved for every item") };
         self.chunks[new as usize] = Chunk { items: [item; CHUNK], len: 1, next: NIL };
@@ -80,13 +90,16 @@ impl TimingWheel {
         }
         *tail = new;
         self.occupied[place / 64] |= 1 << (place % 64);
-        self.first = Some(self.first.map_or(slot, |first| first.min(slot)));
+        self.first = self.first.min(slot);
     }
 
     /// Up to [`CHUNK`] items that are due, oldest first.
     #[inline]
     pub(crate) fn pop(&mut self, now: Nanos) -> &[u32] {
-        let Some(slot) = self.first.filter(|&slot| slot <= now.0 >> SLOT_SHIFT) else { return &[] };
+        let slot = self.first;
+        if slot > now.0 >> SLOT_SHIFT || slot == NONE {
+            return &[];
+        }
         let place = slot as usize % SLOTS;
         let head = self.slots[place].0;
         self.free.push(head);
@@ -94,7 +107,7 @@ impl TimingWheel {
         if self.slots[place].0 == NIL {
             self.slots[place].1 = NIL;
             self.occupied[place / 64] &= !(1 << (place % 64));
-            self.first = self.occupied_from(slot);
+            self.first = self.occupied_from(slot).unwrap_or(NONE);
         }
         let chunk = &self.chunks[head as usize];
         &chunk.items[..chunk.len as usize]

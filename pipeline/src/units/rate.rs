@@ -66,6 +66,8 @@ impl ByteTime {
     /// Rounding stays under 0.003% at 400 Gbit/s.
     pub(crate) const FRACTION_BITS: u32 = 20;
 
+    pub(crate) const ZERO: Self = Self(0);
+
     /// `None` is no limit: bytes take no time.
     pub(crate) fn at(rate: Option<Rate>) -> Self {
         Self(rate.map_or(0, |rate| {
@@ -90,6 +92,18 @@ impl ByteTime {
     #[inline]
     pub(crate) fn times(self, bytes: u32) -> u128 {
         u128::from(self.0) * u128::from(bytes)
+    }
+
+    /// As [`Self::times`], in half the instructions, for a span of under four hours.
+    #[inline(always)]
+    pub(crate) fn fixed_span(self, bytes: u32) -> u64 {
+        self.0.wrapping_mul(bytes.into())
+    }
+
+    /// As [`Self::span`], for under four hours.
+    #[inline(always)]
+    pub(crate) fn short_span(self, bytes: u32) -> Nanos {
+        Nanos(self.fixed_span(bytes) >> Self::FRACTION_BITS)
     }
 
     #[inline]

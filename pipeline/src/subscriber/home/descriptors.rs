@@ -3,14 +3,14 @@
 
 use crate::{
     frames::Handle,
-    packet::{Packet, Wire},
+    packet::Packet,
     prefetch::prefetch,
     table::NIL,
     units::{Backlog, Nanos, Ticks},
 };
 
 const LENGTH_BITS: u32 = 22;
-const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
+pub(crate) const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
 
 /// In `next`, marks a place that holds no packet. Below it is the next such place.
 const FREE: u32 = 1 << 31;
@@ -26,21 +26,14 @@ pub(crate) struct Descriptor {
 impl Descriptor {
     #[inline(always)]
     pub(crate) fn new(packet: &Packet, arrived: Ticks) -> Self {
-        let offset = u32::from(packet.ip_offset);
-        let offset = if offset >> (32 - LENGTH_BITS) == 0 { offset } else { 0 };
-        let sizes = offset << LENGTH_BITS | packet.length.min(MAX_LENGTH);
+        // The parser gives up long before an offset of 1,024.
+        let sizes = u32::from(packet.ip_offset) << LENGTH_BITS | packet.length;
         Self { handle: packet.handle, arrived, sizes }
     }
 
     #[inline(always)]
     pub(crate) fn length(&self) -> u32 {
         self.sizes & MAX_LENGTH
-    }
-
-    /// What it takes of a buffer. That does not follow `overhead`, which a reload may change.
-    #[inline(always)]
-    pub(crate) fn size(&self) -> u32 {
-        Wire::ETHERNET.cost(self.length())
     }
 
     /// As much of the packet as is still known.
@@ -58,6 +51,8 @@ pub(crate) struct Descriptors {
     next: Vec<u32>,
     /// The top of a stack, so that the place that is used next is the likeliest to be in the cache.
     free: u32,
+    /// In frames' own bytes, which no reload changes. Whoever adds or takes packets keeps it, and
+    /// may do so for several at once.
     pub(crate) backlog: Backlog,
     /// The queues that have packets.
     pub(crate) busy_queues: u32,
@@ -113,17 +108,18 @@ impl PacketQueue {
     /// The caller has seen that the store has room.
     #[inline(always)]
     pub(crate) fn push(&mut self, descriptor: Descriptor, store: &mut Descriptors) {
-        let (place, was_empty) = (store.free, self.is_empty());
+        let place = store.free;
         store.places[place as usize] = descriptor;
-        store.free = store.next[place as usize] & !FREE;
-        // Without a branch: an empty queue links the new place to itself, and that is overwritten.
-        store.next[if was_empty { place } else { self.tail } as usize] = place;
-        store.next[place as usize] = NIL;
-        (self.head, self.tail) = (if was_empty { place } else { self.head }, place);
+        store.free = std::mem::replace(&mut store.next[place as usize], NIL) & !FREE;
+        if self.is_empty() {
+            self.head = place;
+            store.busy_queues += 1;
+        } else {
+            store.next[self.tail as usize] = place;
+        }
+        self.tail = place;
         self.packets += 1;
-        self.bytes += descriptor.size();
-        store.backlog.add(descriptor.size());
-        store.busy_queues += u32::from(was_empty);
+        self.bytes += descriptor.length();
     }
 
     #[inline(always)]
@@ -136,12 +132,13 @@ impl PacketQueue {
     /// Returns the place that came after it.
     #[inline(always)]
     fn release(&mut self, place: u32, descriptor: Descriptor, store: &mut Descriptors) -> u32 {
-        self.packets -= 1;
-        self.bytes -= descriptor.size();
-        store.backlog.remove(descriptor.size());
-        store.busy_queues -= u32::from(self.is_empty());
         let next = std::mem::replace(&mut store.next[place as usize], FREE | store.free);
         store.free = place;
+        self.bytes -= descriptor.length();
+        self.packets -= 1;
+        if self.is_empty() {
+            store.busy_queues -= 1;
+        }
         next
     }
 
@@ -167,11 +164,11 @@ impl PacketQueue {
         Some(descriptor)
     }
 
-    /// Starts loading the first packet's descriptor and link.
+    /// Starts loading the first packet's descriptor.
     #[inline(always)]
     pub(crate) fn prefetch(&self, store: &Descriptors) {
-        let place = (self.head as usize).min(store.places.len() - 1);
-        prefetch(&store.places[place]);
-        prefetch(&store.next[place]);
+        if let Some(last) = store.places.len().checked_sub(1) {
+            prefetch(&store.places[(self.head as usize).min(last)]);
+        }
     }
 }

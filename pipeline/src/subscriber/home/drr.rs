@@ -7,14 +7,16 @@
 //! shard's homes share.
 
 use super::{
-    descriptors::PacketQueue,
-    flow_aqm::FlowAqm,
+    Departure, Sent,
+    descriptors::{Descriptors, PacketQueue},
+    flow_aqm::{FlowAqm, HomeAqm},
     key::HomeKey,
     tins::{TINS, Tin, TinClocks},
 };
 use crate::{
     packet::{FULL_FRAME, FlowId},
     random::GOLDEN_RATIO,
+    scheduler::Context,
     table::{NIL, flow_table::FlowTable},
 };
 
@@ -197,14 +199,14 @@ impl Drr {
         if self.flows >= tables.most_per_home || !tables.have_room_for(1) {
             return None;
         }
-        let host_id = self.id(key.host << 2 | key.tin as u32);
+        let host_id = self.id(key.host);
         let host =
             tables.hosts.find(host_id).or_else(|| tables.hosts.insert(host_id, Host::default()))?;
         let flow = Flow { deficit, host: host | IS_NEW, ..Flow::default() };
         let flow = tables.flows.insert(self.id(key.flow), flow)?;
         tables.hosts[host].all_flows += 1;
         self.flows += 1;
-        self.tins[key.tin as usize].new_flows.push(flow, &mut tables.flows);
+        self.tins[key.tin() as usize].new_flows.push(flow, &mut tables.flows);
         Some(flow)
     }
 
@@ -214,8 +216,8 @@ impl Drr {
     }
 
     /// The flow to serve, its tin, and whether it is ahead of the line.
-    #[inline]
-    pub(super) fn next(&mut self, tables: &mut DrrTables) -> Option<(u32, Tin, bool)> {
+    #[inline(never)]
+    fn next(&mut self, tables: &mut DrrTables) -> Option<(u32, Tin, bool)> {
         let tin = self.clocks.choose(|tin| self.tins[tin as usize].packets > 0)?;
         let TinLists { new_flows, hosts, .. } = &mut self.tins[tin as usize];
         while !new_flows.is_empty() {
@@ -250,6 +252,30 @@ impl Drr {
                 self.flows -= 1;
             } else {
                 return Some((slot, tin, false));
+            }
+        }
+    }
+
+    /// See [`super::Home::drain`].
+    #[inline(always)]
+    pub(super) fn drain(
+        &mut self,
+        aqm: &HomeAqm,
+        (tables, store): (&mut DrrTables, &mut Descriptors),
+        cx: &mut Context,
+        mut send: impl FnMut(Departure, &mut Context) -> Sent,
+    ) {
+        while let Some((slot, tin, is_ahead)) = self.next(tables) {
+            let Flow { queue, aqm: state, .. } = &mut tables.flows[slot];
+            let (before, Some(mut packet)) = (queue.packets, queue.pop(store)) else { return };
+            if packet.arrived.age(cx.now) >= aqm.harmless_wait || !state.is_at_rest() {
+                packet = aqm.first_survivor(packet, (queue, state), self.flows, store, cx);
+            }
+            *self.packets_mut(tin) -= before - queue.packets;
+            let Sent { cost, wants_more } = send(Departure { packet, is_ahead }, cx);
+            self.charge(slot, tin, cost, tables);
+            if !wants_more {
+                return;
             }
         }
     }

@@ -5,7 +5,15 @@
 //! first. A packet costs its flow as many times its size as its host has busy flows, so that hosts
 //! share first, as in CAKE's `dual-dsthost` and `dual-srchost`.
 
-use super::{descriptors::PacketQueue, flow_aqm::FlowAqm, key::HomeKey};
+use std::hint::select_unpredictable;
+
+use super::{
+    Departure, Sent,
+    descriptors::{Descriptor, Descriptors, PacketQueue},
+    flow_aqm::{FlowAqm, HomeAqm},
+    key::HomeKey,
+};
+use crate::{scheduler::Context, units::Nanos};
 
 pub(super) const WAYS: usize = 4;
 
@@ -31,8 +39,22 @@ pub(super) struct FewFlows {
 
 /// The bits that are set among the lowest four.
 #[inline(always)]
-pub(super) fn count(ways: u8) -> u32 {
-    (0x4332_3221_3221_2110_u64 >> (4 * (ways % 16)) & 7) as u32
+fn count(ways: u8) -> u32 {
+    const COUNTS: [u8; 16] = [0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
+    COUNTS[usize::from(ways % 16)].into()
+}
+
+/// A bit for each of the words that is `wanted`.
+#[inline(always)]
+fn matches(words: [u32; WAYS], wanted: u32) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use safe_arch::{cast_to_m128_from_m128i, cmp_eq_mask_i32_m128i, m128i, move_mask_m128};
+        let equal = cmp_eq_mask_i32_m128i(m128i::from(words), m128i::from([wanted; WAYS]));
+        move_mask_m128(cast_to_m128_from_m128i(equal)) as u32
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..WAYS).fold(0, |bits, way| bits | u32::from(words[way] == wanted) << way)
 }
 
 impl FewFlows {
@@ -44,18 +66,14 @@ impl FewFlows {
 
     #[inline(always)]
     pub(super) fn find(&self, key: HomeKey) -> Option<usize> {
-        let matches =
-            (0..WAYS).fold(0, |bits, way| bits | u32::from(self.flows[way] == key.flow) << way);
+        let matches = matches(self.flows, key.flow);
         (matches != 0).then(|| matches.trailing_zeros() as usize % WAYS)
     }
 
     /// Of these ways, the one with the largest deficit, and that deficit.
     #[inline(always)]
     fn richest(&self, ways: u8) -> (usize, i32) {
-        let rank = |way: usize| {
-            if ways >> way & 1 == 1 { self.deficits[way] << 2 | way as i32 } else { i32::MIN }
-        };
-        let best = rank(0).max(rank(1)).max(rank(2).max(rank(3)));
+        let best = highest(self.ranks(ways));
         (best as usize % WAYS, best >> 2)
     }
 
@@ -66,9 +84,7 @@ impl FewFlows {
         (self.flows[way], self.deficits[way], self.hosts[way]) = (key.flow, head_start, key.host);
         self.aqm[way] = FlowAqm::default();
         self.watched &= !(1 << way);
-        let hosts = self.hosts;
-        self.same_host = hosts
-            .map(|host| (0..WAYS).fold(0, |bits, way| bits | u8::from(hosts[way] == host) << way));
+        self.same_host = self.hosts.map(|host| matches(self.hosts, host) as u8);
         Some(way)
     }
 
@@ -77,25 +93,82 @@ impl FewFlows {
         (0..WAYS).filter(|&way| self.busy >> way & 1 == 1 || self.deficits[way] <= 0).count() as u32
     }
 
-    /// The way that will be served next, if any has packets.
+    /// For each way, its deficit above its number; or the least of all if it has no packets.
     #[inline(always)]
-    pub(super) fn peek(&self) -> usize {
-        self.richest(self.busy).0
+    fn ranks(&self, ways: u8) -> [i32; WAYS] {
+        std::array::from_fn(|way| {
+            select_unpredictable(
+                ways >> way & 1 == 1,
+                self.deficits[way] << 2 | way as i32,
+                i32::MIN,
+            )
+        })
     }
 
-    /// The way to serve, and whether it is ahead of the line. Some way must have packets.
+    /// What a packet takes from its flow's deficit.
     #[inline(always)]
-    pub(super) fn next(&mut self, head_start: i32) -> (usize, bool) {
-        let (way, deficit) = self.richest(self.busy);
-        // As many rounds pass as it takes for a flow to have its turn.
-        let quanta = (-deficit).max(0);
-        self.deficits = self.deficits.map(|deficit| (deficit + quanta).min(head_start));
-        (way, deficit > 0)
+    fn weigh(&self, way: usize, busy: u8, cost: u32) -> i32 {
+        (cost * count(self.same_host[way] & busy)) as i32
     }
 
     #[inline(always)]
     pub(super) fn charge(&mut self, way: usize, cost: u32) {
-        let flows_of_host = count(self.same_host[way] & self.busy | 1 << way);
-        self.deficits[way] -= (cost * flows_of_host) as i32;
+        self.deficits[way] -= self.weigh(way, self.busy | 1 << way, cost);
     }
+
+    /// See [`super::Home::drain`]. Some way must have packets.
+    #[inline(always)]
+    pub(super) fn drain(
+        &mut self,
+        (aqm, head_start): (&HomeAqm, i32),
+        store: &mut Descriptors,
+        cx: &mut Context,
+        mut send: impl FnMut(Departure, &mut Context) -> Sent,
+    ) {
+        let (mut ranks, now) = (self.ranks(self.busy), cx.now);
+        let mut harmless_wait = if self.watched == 0 { aqm.harmless_wait } else { Nanos::ZERO };
+        let last_rank = loop {
+            let rank = highest(ranks);
+            let way = rank as usize % WAYS;
+            let Some(mut packet) = self.queues[way].pop(store) else { return };
+            if packet.arrived.age(now) >= harmless_wait {
+                packet = self.first_survivor(way, packet, aqm, store, cx);
+                harmless_wait = Nanos::ZERO;
+            }
+            let Sent { cost, wants_more } = send(Departure { packet, is_ahead: rank >> 2 > 0 }, cx);
+            let (left, is_empty) =
+                (rank - (self.weigh(way, self.busy, cost) << 2), self.queues[way].is_empty());
+            (self.deficits[way], ranks[way]) = (left >> 2, left);
+            if is_empty {
+                ranks[way] = i32::MIN;
+                self.busy ^= 1 << way;
+            }
+            if !wants_more || self.busy == 0 {
+                break rank;
+            }
+        };
+        // As many rounds have passed as it took for the last flow to have its turn.
+        let quanta = (-(last_rank >> 2)).max(0);
+        self.deficits = self.deficits.map(|deficit| (deficit + quanta).min(head_start));
+    }
+
+    #[inline(never)]
+    fn first_survivor(
+        &mut self,
+        way: usize,
+        packet: Descriptor,
+        aqm: &HomeAqm,
+        store: &mut Descriptors,
+        cx: &mut Context,
+    ) -> Descriptor {
+        let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
+        let survivor = aqm.first_survivor(packet, (queue, state), count(self.busy), store, cx);
+        self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
+        survivor
+    }
+}
+
+#[inline(always)]
+fn highest([a, b, c, d]: [i32; WAYS]) -> i32 {
+    a.max(b).max(c.max(d))
 }

@@ -4,6 +4,7 @@ use super::descriptors::{Descriptor, Descriptors, PacketQueue};
 use crate::{
     aqm::{Aqm, Codel, CodelState, Signal, SojournLimit},
     counters::DropReason,
+    packet::Wire,
     scheduler::Context,
     units::{ByteTime, Nanos, Rate},
 };
@@ -27,26 +28,23 @@ impl FlowAqm {
     }
 }
 
-/// CoDel's settings for one home, worked out once for several packets.
+/// What a home's queue management goes by during one visit.
 #[derive(Clone, Copy)]
 pub(crate) struct HomeAqm<'a> {
-    codel: Option<&'a Codel>,
-    /// Its plan, and its share of the sites above. Its flows get the slower.
-    plan: ByteTime,
-    share: Rate,
+    pub(crate) aqm: &'a Aqm,
     /// A packet that has waited less gives no cause for a mark or a drop.
-    pub(super) harmless_wait: Nanos,
+    pub(crate) harmless_wait: Nanos,
+    /// Its plan, and its share of the sites above in bytes a millisecond. Its flows get the slower.
+    pub(crate) plan: ByteTime,
+    pub(crate) share: u32,
 }
 
-impl<'a> HomeAqm<'a> {
-    #[inline(always)]
-    pub(crate) fn new(aqm: &'a Aqm, managed: bool, plan: ByteTime, share: Rate) -> Self {
-        let codel = if let (Aqm::Codel(codel), true) = (aqm, managed) { Some(codel) } else { None };
-        Self { codel, plan, share, harmless_wait: codel.map_or(Nanos::NEVER, Codel::harmless_wait) }
-    }
+impl HomeAqm<'_> {
+    pub(crate) const NONE: Self =
+        Self { aqm: &Aqm::None, harmless_wait: Nanos::NEVER, plan: ByteTime::ZERO, share: 0 };
 
     /// Judges `next`, which has just left `queue`, and returns the first packet that is not
-    /// dropped. The home has so many busy `flows`.
+    /// dropped. Those that are leave the store's backlog. The home has so many busy `flows`.
     #[inline(never)]
     pub(super) fn first_survivor(
         &self,
@@ -56,11 +54,13 @@ impl<'a> HomeAqm<'a> {
         store: &mut Descriptors,
         cx: &mut Context,
     ) -> Descriptor {
-        let Some(codel) = self.codel else { return next };
-        let service = self.plan.max(ByteTime::at(Some(self.share)));
+        let (Aqm::Codel(codel), false) = (self.aqm, self.harmless_wait == Nanos::NEVER) else {
+            return next;
+        };
+        let service = self.plan.max(ByteTime::at(Some(Rate(8000 * u64::from(self.share)))));
         let target = codel.target(service);
         // Among many flows, a packet waits for a round however well its own flow behaves.
-        let round = service.shared_by(flows).span(next.size());
+        let round = service.shared_by(flows).span(Wire::ETHERNET.cost(next.length()));
         let too_long = Nanos(2 * target.max(round).0);
         for _ in 0..MOST_DROPS {
             // A flow's last packet is no queue, and losing it could cost TCP a time-out.
@@ -76,6 +76,7 @@ impl<'a> HomeAqm<'a> {
             if cx.survives(signal, &next.packet(), DropReason::QueueCodel) {
                 break;
             }
+            store.backlog.remove(next.length());
             let Some(following) = queue.pop(store) else {
                 unreachable!("the last is never dropped")
             };

@@ -7,21 +7,22 @@ use crate::{
     random::GOLDEN_RATIO,
 };
 
-/// A hash of the address on the subscriber's side, above the DSCP.
+/// A hash of the address on the subscriber's side, above the tin.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HostAndMark(u32);
+
+const TIN: u32 = 0b11;
 
 impl HostAndMark {
     #[inline(always)]
     pub(crate) fn new(address: u128, dscp: Dscp) -> Self {
         let folded = ((address >> 64) as u64).wrapping_mul(GOLDEN_RATIO) ^ address as u64;
-        let host = (folded ^ folded >> 32).wrapping_mul(GOLDEN_RATIO) >> 40;
-        Self((host as u32) << 8 | u32::from(dscp.0))
+        Self((folded.wrapping_mul(GOLDEN_RATIO) >> 32) as u32).remarked(dscp)
     }
 
     #[inline(always)]
     pub(crate) fn remarked(self, dscp: Dscp) -> Self {
-        Self(self.0 & !0xff | u32::from(dscp.0))
+        Self(self.0 & !TIN | Tin::of(dscp) as u32)
     }
 
     #[inline(always)]
@@ -34,16 +35,20 @@ impl HostAndMark {
 pub(crate) struct HomeKey {
     /// Never zero. Within one home, 32 bits are taken for the flow itself.
     pub(super) flow: u32,
+    /// With the tin, since a host is a different one in each.
     pub(super) host: u32,
-    pub(super) tin: Tin,
 }
 
 impl HomeKey {
     /// From what [`HostAndMark::with_flow`] made.
     #[inline(always)]
     pub(crate) fn new(packed: FlowId, has_tins: bool) -> Self {
-        let tin = if has_tins { Tin::of(Dscp(packed.0 as u8)) } else { Tin::BestEffort };
-        let host = packed.0 as u32 >> 8;
-        Self { flow: ((packed.0 >> 32) as u32 ^ (host << 2 | tin as u32)) | 1 << 31, host, tin }
+        let host = packed.0 as u32 & (!TIN | u32::from(has_tins) * TIN);
+        Self { flow: ((packed.0 >> 32) as u32 ^ host) | 1 << 31, host }
+    }
+
+    #[inline(always)]
+    pub(super) fn tin(self) -> Tin {
+        [Tin::BestEffort, Tin::Bulk, Tin::Video, Tin::Voice][(self.host & TIN) as usize]
     }
 }

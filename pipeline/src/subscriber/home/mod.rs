@@ -21,7 +21,7 @@ use tins::Tin;
 
 use crate::{
     aqm::Wred,
-    counters::{DropReason, Lane},
+    counters::{DropReason, Volume},
     packet::Packet,
     prefetch::prefetch,
     scheduler::Context,
@@ -45,6 +45,20 @@ impl Store {
 /// A flow of one home: a way of [`FewFlows`], or a slot of the tables.
 #[derive(Clone, Copy)]
 pub(crate) struct Flow(u32);
+
+/// A packet that leaves a home.
+pub(crate) struct Departure {
+    pub(crate) packet: Descriptor,
+    /// It went ahead of the line.
+    pub(crate) is_ahead: bool,
+}
+
+/// What whoever sent it answers.
+pub(crate) struct Sent {
+    /// What its flow is to be charged.
+    pub(crate) cost: u32,
+    pub(crate) wants_more: bool,
+}
 
 /// An arrival or a departure in a home of few flows needs only the first two cache lines.
 #[derive(Clone, Copy, Default)]
@@ -110,7 +124,7 @@ impl Home {
         let (flow, whole) = (flow.map(|flow| flow.0), store.head_start);
         let left = match (self.has_many, &self.few, &self.drr) {
             (false, few, _) => flow.map_or(whole, |way| few.deficits[way as usize % WAYS]),
-            (true, _, drr) => drr.head_start(flow, key.tin, whole, &store.drr),
+            (true, _, drr) => drr.head_start(flow, key.tin(), whole, &store.drr),
         };
         cost as i32 <= left
     }
@@ -130,7 +144,7 @@ impl Home {
     #[inline]
     pub(crate) fn add(&mut self, key: HomeKey, store: &mut Store) -> Option<Flow> {
         if !self.has_many {
-            if key.tin == Tin::BestEffort
+            if key.tin() == Tin::BestEffort
                 && let Some(way) = self.few.add(key, store.head_start)
             {
                 return Some(Flow(way as u32));
@@ -146,7 +160,7 @@ impl Home {
     pub(crate) fn charge(&mut self, Flow(flow): Flow, key: HomeKey, cost: u32, store: &mut Store) {
         match (self.has_many, &mut self.few, &mut self.drr) {
             (false, few, _) => few.charge(flow as usize % WAYS, cost),
-            (true, _, drr) => drr.charge(flow, key.tin, cost, &mut store.drr),
+            (true, _, drr) => drr.charge(flow, key.tin(), cost, &mut store.drr),
         }
     }
 
@@ -184,9 +198,10 @@ impl Home {
         };
         if let Some(gone) = ack_filter::displace(arrival, queue, &mut store.descriptors, cx.frames)
         {
-            (self.packets, self.bytes) = (self.packets - 1, self.bytes - gone.size());
+            (self.packets, self.bytes) = (self.packets - 1, self.bytes - gone.length());
+            store.descriptors.backlog.remove(gone.length());
             if self.has_many {
-                *self.drr.packets_mut(key.tin) -= 1;
+                *self.drr.packets_mut(key.tin()) -= 1;
             }
             cx.drop(&gone.packet(), DropReason::QueueAckFilter);
         }
@@ -200,62 +215,76 @@ impl Home {
         packet: Descriptor,
         store: &mut Store,
     ) {
-        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.size());
+        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
+        store.descriptors.backlog.add(packet.length());
         match (self.has_many, &mut self.few, &mut self.drr) {
             (false, few, _) => {
                 few.busy |= 1 << (flow as usize % WAYS);
                 few.queues[flow as usize % WAYS].push(packet, &mut store.descriptors);
             }
             (true, _, drr) => {
-                *drr.packets_mut(key.tin) += 1;
+                *drr.packets_mut(key.tin()) += 1;
                 store.drr.flows[flow].queue.push(packet, &mut store.descriptors);
             }
         }
     }
 
-    /// The next packet to send, and whether it went ahead of the line. Flows are charged by `cost`.
+    /// Gives `send` one packet after another, until it wants no more or none is left.
     #[inline(always)]
-    pub(crate) fn pop(
+    pub(crate) fn drain(
         &mut self,
-        (aqm, cost): (&HomeAqm, impl Fn(u32) -> u32),
+        aqm: &HomeAqm,
         store: &mut Store,
         cx: &mut Context,
-    ) -> Option<(Descriptor, Lane)> {
-        if self.packets == 0 {
+        send: impl FnMut(Departure, &mut Context) -> Sent,
+    ) {
+        let before = store.descriptors.backlog;
+        if self.has_many {
+            self.drr.drain(aqm, (&mut store.drr, &mut store.descriptors), cx, send);
+        } else if self.packets > 0 {
+            self.few.drain((aqm, store.head_start), &mut store.descriptors, cx, send);
+        }
+        if store.descriptors.backlog.packets != before.packets {
+            self.packets -= before.packets - store.descriptors.backlog.packets;
+            self.bytes -= (before.bytes - store.descriptors.backlog.bytes) as u32;
+        }
+    }
+
+    /// Follows [`Self::drain`], with all that `send` was given.
+    #[inline(always)]
+    pub(crate) fn count_sent(&mut self, sent: Volume, store: &mut Store) {
+        let backlog = &mut store.descriptors.backlog;
+        (self.packets, self.bytes) =
+            (self.packets - sent.packets as u32, self.bytes - sent.bytes as u32);
+        (backlog.packets, backlog.bytes) =
+            (backlog.packets - sent.packets as u32, backlog.bytes - sent.bytes);
+    }
+
+    /// The common arrival: an unmarked packet of a flow that is known and not ahead of the line, in
+    /// a home of few flows. `None` for any other. Otherwise, whether `has_room` let it be queued.
+    /// The caller adds it to the store's backlog.
+    #[inline(always)]
+    pub(crate) fn push_to_known_flow(
+        &mut self,
+        (key, packet): (HomeKey, Descriptor),
+        store: &mut Descriptors,
+        has_room: impl FnOnce(&PacketQueue, &Self) -> bool,
+    ) -> Option<bool> {
+        // A home of many flows has none in `few`.
+        let way = self.few.find(key)?;
+        let queue = &self.few.queues[way];
+        if queue.is_empty() && self.few.deficits[way] > 0 {
             return None;
         }
-        let descriptors = &mut store.descriptors;
-        let (next, before, after, is_ahead) = match (self.has_many, &mut self.few, &mut self.drr) {
-            (false, few, _) => {
-                let (way, is_ahead) = few.next(store.head_start);
-                let (before, queue) = (few.queues[way], &mut few.queues[way]);
-                let mut next = queue.pop(descriptors)?;
-                if next.arrived.age(cx.now) >= aqm.harmless_wait || few.watched >> way & 1 == 1 {
-                    let (state, flows) = (&mut few.aqm[way], few_flows::count(few.busy));
-                    next = aqm.first_survivor(next, (queue, state), flows, descriptors, cx);
-                    few.watched = few.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
-                }
-                let after = *queue;
-                few.charge(way, cost(next.length()));
-                few.busy &= !(u8::from(after.is_empty()) << way);
-                (next, before, after, is_ahead)
+        let has_room = has_room(queue, self);
+        if has_room {
+            (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
+            if self.few.queues[way].is_empty() {
+                self.few.busy |= 1 << way;
             }
-            (true, _, drr) => {
-                let (slot, tin, is_ahead) = drr.next(&mut store.drr)?;
-                let drr::Flow { queue, aqm: state, .. } = &mut store.drr.flows[slot];
-                let (before, mut next) = (*queue, queue.pop(descriptors)?);
-                if next.arrived.age(cx.now) >= aqm.harmless_wait || !state.is_at_rest() {
-                    next = aqm.first_survivor(next, (queue, state), drr.flows, descriptors, cx);
-                }
-                let after = *queue;
-                *drr.packets_mut(tin) -= before.packets - after.packets;
-                drr.charge(slot, tin, cost(next.length()), &mut store.drr);
-                (next, before, after, is_ahead)
-            }
-        };
-        self.packets -= before.packets - after.packets;
-        self.bytes -= before.bytes - after.bytes;
-        Some((next, if is_ahead { Lane::Priority } else { Lane::Backlogged }))
+            self.few.queues[way].push(packet, store);
+        }
+        Some(has_room)
     }
 
     /// Starts loading its first two cache lines, without looking at either.
@@ -265,10 +294,10 @@ impl Home {
         prefetch(&self.few.queues[WAYS - 1]);
     }
 
-    /// Starts loading the descriptor of the packet that is likely to leave next.
+    /// Starts loading the descriptors of the packets that may leave next.
     #[inline(always)]
     pub(crate) fn prefetch_packets(&self, store: &Store) {
-        self.few.queues[self.few.peek()].prefetch(&store.descriptors);
+        self.few.queues.iter().for_each(|queue| queue.prefetch(&store.descriptors));
     }
 }
 
@@ -277,10 +306,10 @@ impl Home {
 fn spill(few: &FewFlows, number: u32, tables: &mut DrrTables) -> Option<Drr> {
     let mut drr = tables.have_room_for(WAYS as u32 + 1).then(|| Drr::new(number))?;
     for way in (0..WAYS).filter(|&way| few.flows[way] != 0) {
-        let key = HomeKey { flow: few.flows[way], host: few.hosts[way], tin: Tin::BestEffort };
+        let key = HomeKey { flow: few.flows[way], host: few.hosts[way] };
         let slot = drr.add(key, few.deficits[way].max(0), tables)?;
         (tables.flows[slot].queue, tables.flows[slot].aqm) = (few.queues[way], few.aqm[way]);
-        *drr.packets_mut(key.tin) += few.queues[way].packets;
+        *drr.packets_mut(key.tin()) += few.queues[way].packets;
     }
     Some(drr)
 }

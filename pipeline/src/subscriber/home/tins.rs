@@ -7,22 +7,22 @@
 
 use crate::packet::Dscp;
 
-/// From the highest priority down.
+/// From the lowest priority up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tin {
-    Voice,
-    Video,
-    Bulk,
     BestEffort,
+    Bulk,
+    Video,
+    Voice,
 }
 
 pub(super) const TINS: usize = 4;
 
 /// For each tin, the inverse of its threshold.
-const STRIDES: [u64; TINS] = [4, 2, 16, 0];
+const STRIDES: [u64; TINS] = [0, 16, 2, 4];
 
 impl Tin {
-    pub(super) const ALL: [Self; TINS] = [Self::Voice, Self::Video, Self::Bulk, Self::BestEffort];
+    const BY_PRIORITY: [Self; TINS] = [Self::Voice, Self::Video, Self::Bulk, Self::BestEffort];
 
     const BY_DSCP: [Self; 64] = {
         let (mut tins, mut dscp) = ([Self::BestEffort; 64], 0);
@@ -61,7 +61,7 @@ impl TinClocks {
     /// The first busy tin that is due, or else the one that soonest will be.
     #[inline]
     pub(super) fn choose(&self, is_busy: impl Fn(Tin) -> bool) -> Option<Tin> {
-        Tin::ALL
+        Tin::BY_PRIORITY
             .into_iter()
             .filter(|&tin| is_busy(tin))
             .min_by_key(|&tin| self.0[tin as usize].max(0))

@@ -19,6 +19,16 @@ const REGIONS: usize = 1024;
 const IPV4_REGION_BITS: u8 = 20;
 const IPV6_REGION_BITS: u8 = 44;
 
+/// By length. A table is faster than shifting 128 bits.
+static IPV6_MASKS: [u128; 256] = {
+    let (mut masks, mut length) = ([0; 256], 1);
+    while length <= 128 {
+        masks[length] = u128::MAX << (128 - length);
+        length += 1;
+    }
+    masks
+};
+
 /// The prefix lengths that each region has ever had.
 #[derive(Clone)]
 struct Lengths {
@@ -77,7 +87,7 @@ impl AddressTable {
     /// As with flows, 64 bits of hash are taken for the prefix itself.
     #[inline(always)]
     fn ipv6_key(&self, address: u128, length: u8) -> u64 {
-        let bits = address & !u128::MAX.unbounded_shr(length.into());
+        let bits = address & IPV6_MASKS[usize::from(length)];
         let mixed = fold((bits >> 64) as u64 ^ self.secret[0], bits as u64 ^ self.secret[1]);
         (mixed ^ u64::from(length)).wrapping_mul(GOLDEN_RATIO)
     }

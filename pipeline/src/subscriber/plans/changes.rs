@@ -11,6 +11,7 @@ use super::{
 use crate::{
     admission::Control,
     packet::{Wire, ip::End},
+    settings::LEAST_RATE,
     subscriber::model::{Change, Member, Place, Policy, Subscribers, Unknown},
     units::Rate,
 };
@@ -91,7 +92,8 @@ impl Plans {
         let guarantee = Rate(link_rate.map_or(0, |rate| rate.0 / 100));
         // Anyone can send from the port of DHCP or BGP, which must be no way round the policy.
         let allowance = (unknown != Unknown::Forward).then(|| Control::allowance(link_rate));
-        let default_plan = if let Unknown::Plan(rate) = unknown { Some(rate) } else { None };
+        let default_plan =
+            if let Unknown::Plan(rate) = unknown { Some(rate.max(LEAST_RATE)) } else { None };
         let plans = &mut self.subscribers.plans;
         plans.set(NOT_IP as usize, plan(LINK, guarantee, None));
         plans.set(INFRASTRUCTURE as usize, plan(LINK, guarantee, allowance));
@@ -130,7 +132,7 @@ impl Plans {
         Ok(Plan {
             identity: member.identity,
             guarantee: member.guarantee.min(member.ceiling.unwrap_or(member.guarantee)),
-            ceiling: member.ceiling.map_or(Rate(0), |rate| rate.max(Rate(1))),
+            ceiling: member.ceiling.map_or(Rate(0), |rate| rate.max(LEAST_RATE)),
             parent,
             managed: member.managed,
             has_tins: has_tins && member.managed,

@@ -16,7 +16,7 @@ pub(super) const BRIEF_BACKLOG: Nanos = Nanos::from_millis(1);
 const FIRST_LOOK: Nanos = Nanos::from_millis(10);
 
 /// A subscriber who fills their own plan is looked at this often.
-const SELDOM: Nanos = Nanos::from_millis(50);
+pub(super) const SELDOM: Nanos = Nanos::from_millis(50);
 
 /// So many new flows in a row, each ahead of the line, are a flood that starves the running ones.
 const FLOOD_FLOWS: u32 = 4096;
@@ -28,8 +28,6 @@ const FLOOD_SPACING_BYTES: u32 = 8 * FULL_FRAME;
 pub(super) struct Sample {
     pub(super) sent_bytes: u64,
     pub(super) flows: u32,
-    /// Since the last look.
-    pub(super) has_waited_for_plan: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -45,10 +43,6 @@ impl Rationing {
     pub(super) fn look(&mut self, sample: &Sample, least: Rate, gate: &Gate, now: Nanos) -> Nanos {
         let (since, before) = *self.start.get_or_insert((now, sample.sent_bytes));
         let (elapsed, sent) = (now - since, sample.sent_bytes.wrapping_sub(before));
-        if sample.has_waited_for_plan {
-            self.end(gate);
-            return SELDOM;
-        }
         let each = sent / u64::from(sample.flows.max(1));
         let is_due = fair_rate_is_due(elapsed, each, least);
         if elapsed < FIRST_LOOK || self.is_rationed && !is_due {

@@ -10,14 +10,13 @@ use super::{
     buffer,
     claim::Claim,
     record::{buffer_bytes, idle_credit, lag},
-    requests::{Request, Sent},
+    requests::{Charge, Request},
 };
 use crate::{
     aqm::Aqm,
     counters::{DropReason, Lane},
     outbox::Outbox,
     packet::{Burst, Packet, Selection},
-    prefetch::prefetch,
     scheduler::Context,
     subscriber::{
         home::{Flow, descriptors::Descriptor, key::HomeKey},
@@ -48,18 +47,7 @@ impl Tree {
         outbox: Option<&mut Outbox>,
         cx: &mut Context,
     ) -> u32 {
-        let packets = burst.packets();
-        let slots = packets
-            .iter()
-            .map(|packet| if packet.node < UNKNOWN_ADDRESS { packet.node } else { 0 });
-        slots.clone().for_each(|slot| prefetch(&self.records[slot]));
-        if !self.backlog().is_empty() {
-            let last = self.busy.len() - 1;
-            for slot in slots {
-                self.busy[(self.records[slot].busy as usize).min(last)].home.prefetch();
-            }
-        }
-
+        let (idle, busy) = self.load_subscribers(burst, chosen);
         self.catch_up(cx.now);
         let link = &self.sites[LINK].clock;
         let has_time =
@@ -68,7 +56,19 @@ impl Tree {
             outbox.filter(|outbox| has_time && outbox.is_empty() && self.priority.is_empty());
         let arrived = Ticks::at(burst.arrived.min(cx.now));
         let mut arrivals = Arrivals { arrived, outbox, were_queued: false };
-        for index in chosen {
+        let mut rest = chosen;
+        if let Some(outbox) = &mut arrivals.outbox {
+            rest = rest.without(self.pass_clear(burst, idle, outbox, cx));
+        }
+        if !busy.is_empty() {
+            let (queued, refused) = self.queue_known(burst, busy, arrived);
+            refused
+                .into_iter()
+                .for_each(|index| self.count_losses(burst.packets[index].node, 1, 0));
+            cx.turn_away(burst, refused);
+            rest = rest.without(queued).without(refused);
+        }
+        for index in rest {
             self.take_in(&burst.packets[index], &mut arrivals, cx);
         }
 
@@ -97,7 +97,7 @@ impl Tree {
             self.adopt(packet, arrived, cx);
         } else if self.backlog().packets < self.store.descriptors.capacity() {
             let descriptor = Descriptor::new(packet, Ticks::at(arrived.min(cx.now)));
-            self.priority.push(descriptor, &mut self.store.descriptors);
+            self.push_priority(descriptor);
         } else {
             self.turn_away(packet, slot, cx);
         }
@@ -108,15 +108,15 @@ impl Tree {
         if packet.node < UNKNOWN_ADDRESS { packet.node } else { self.lend_slot(packet.node, now) }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn take_in(&mut self, packet: &Packet, arrivals: &mut Arrivals, cx: &mut Context) {
         let slot = self.slot_of(packet, cx.now);
-        let (cost, record) = (self.plans.rules.wire.cost(packet.length), &self.records[slot]);
+        let (cost, record) = (self.rules.wire.cost(packet.length), &self.records[slot]);
         if record.busy != NIL {
             return self.join_queue(packet, (slot, record.busy), cost, arrivals, cx);
         }
         let has_credit = record.plan.allows(cx.now)
-            && (self.plans.rules.burst.is_none() || self.terms[slot].peak.allows(cx.now));
+            && (self.rules.burst.is_none() || self.terms[slot].peak.allows(cx.now));
         if has_credit && self.link_takes(arrivals) && self.take_turn(slot, cost, cx.now) {
             self.pass(packet, slot, idle_credit(self.records[slot].plan.byte_time), arrivals, cx);
         } else {
@@ -158,7 +158,7 @@ impl Tree {
         let (site, mut claim) = (self.records[slot].site, self.terms[slot].claim);
         let is_within = self.is_within_share(&claim, site, cost, now);
         if is_within {
-            self.charge_claims(&mut claim, site, Sent::Ahead(cost), now);
+            self.charge_claims(&mut claim, site, Charge::Ahead(cost), now);
             self.terms[slot].claim = claim;
         }
         is_within
@@ -204,7 +204,7 @@ impl Tree {
         arrivals: &mut Arrivals,
         cx: &mut Context,
     ) {
-        let (now, cost) = (cx.now, self.plans.rules.wire.cost(packet.length));
+        let (now, cost) = (cx.now, self.rules.wire.cost(packet.length));
         if let Some(allowance) = self.allowance(slot) {
             let peak = &mut self.terms[slot].peak;
             peak.catch_up(now, credit);
@@ -227,11 +227,7 @@ impl Tree {
         cx.priority_bytes += u64::from(self.settings.wire.cost(packet.length));
         match &mut arrivals.outbox {
             Some(outbox) => outbox.push(packet),
-            None => {
-                self.priority
-                    .push(Descriptor::new(packet, arrivals.arrived), &mut self.store.descriptors);
-                self.is_idle = false;
-            }
+            None => self.push_priority(Descriptor::new(packet, arrivals.arrived)),
         }
     }
 
@@ -241,7 +237,7 @@ impl Tree {
         let descriptor = Descriptor::new(packet, arrivals.arrived);
         let has_room = match arrivals.were_queued {
             true => self.backlog().packets < self.store.descriptors.capacity(),
-            false => self.backlog().has_room(descriptor.size(), self.settings.limit),
+            false => self.backlog().has_room(packet.length, self.settings.limit),
         };
         let Some(number) = self.free_numbers.pop_if(|_| has_room) else {
             return self.turn_away(packet, slot, cx);
@@ -255,11 +251,11 @@ impl Tree {
         record.busy = number;
 
         let busy = &mut self.busy[number as usize];
-        let cost = self.plans.rules.wire.cost(packet.length);
+        let cost = self.rules.wire.cost(packet.length);
         busy.request = Request::new(slot, terms.claim, cost, cx.now + BRIEF_BACKLOG);
         let home = &mut busy.home;
         (home.managed, home.has_tins) = (terms.managed, terms.has_tins);
-        home.limit = buffer_bytes(record.plan.byte_time, self.plans.rules.buffer);
+        home.limit = buffer_bytes(record.plan.byte_time, self.rules.buffer);
         home.forget_flows(&mut self.store);
         self.admissions[number as usize].gate = packet.node;
         let key = HomeKey::new(packet.flow, home.has_tins);
@@ -291,7 +287,7 @@ impl Tree {
         let queue = known.map(|(_, queue)| queue).unwrap_or_default();
         let has_room = match arrivals.were_queued {
             true => held.packets < self.store.descriptors.capacity(),
-            false => buffer::has_room(descriptor.size(), &queue, home, held, self.settings.limit),
+            false => buffer::has_room(packet.length, &queue, home, held, self.settings.limit),
         };
         let flow = match known {
             Some((flow, _))
@@ -305,8 +301,7 @@ impl Tree {
             },
         };
         let Some(flow) = flow else { return self.turn_away(packet, slot, cx) };
-        let may_lose_packets =
-            self.plans.rules.ack_filter || matches!(self.settings.aqm, Aqm::Wred(_));
+        let may_lose_packets = self.rules.ack_filter || matches!(self.settings.aqm, Aqm::Wred(_));
         if may_lose_packets
             && !queue.is_empty()
             && !arrivals.were_queued
@@ -327,7 +322,7 @@ impl Tree {
         arrivals: &mut Arrivals,
         cx: &mut Context,
     ) -> Thin {
-        let (busy, cost) = (&self.busy[number as usize], self.plans.rules.wire.cost(packet.length));
+        let (busy, cost) = (&self.busy[number as usize], self.rules.wire.cost(packet.length));
         let (key, mut claim) = (HomeKey::new(packet.flow, busy.home.has_tins), busy.request.claim);
         let (slot, known) =
             (busy.request.slot, busy.home.find(key, &self.store).map(|(flow, _)| flow));
@@ -346,7 +341,7 @@ impl Tree {
             .flatten();
         let Some(flow) = flow.filter(|_| passes) else { return Thin::Waits(flow) };
         home.charge(flow, key, cost, &mut self.store);
-        self.charge_claims(&mut claim, site, Sent::Ahead(cost), cx.now);
+        self.charge_claims(&mut claim, site, Charge::Ahead(cost), cx.now);
         self.busy[number as usize].request.claim = claim;
         self.pass(packet, slot, lag(plan.byte_time), arrivals, cx);
         Thin::Sent
@@ -364,7 +359,7 @@ impl Tree {
             }
             _ => true,
         };
-        if survives && self.plans.rules.ack_filter {
+        if survives && self.rules.ack_filter {
             home.filter_acks(
                 (flow, HomeKey::new(packet.flow, home.has_tins)),
                 packet,

@@ -46,3 +46,21 @@ pub(super) fn has_room(
     (i64::from(flow.packets) <= FLOW_MULTIPLE * (most_packets - packets))
         & (i64::from(flow.bytes) <= FLOW_MULTIPLE * (most_bytes - bytes))
 }
+
+/// A home that holds less than this has room as far as the link goes, throughout the next burst.
+#[inline]
+pub(super) fn ample(held: Backlog, burst: Backlog, limit: Backlog) -> (u32, u32) {
+    let ample = |limit: i64, held: i64| {
+        let most = SUBSCRIBER_MULTIPLE * (limit - limit / RESERVE - held);
+        (most / 2).clamp(0, u32::MAX.into()) as u32
+    };
+    let (packets, bytes) = (held.packets + burst.packets, held.bytes + 2 * burst.bytes);
+    (ample(limit.packets.into(), packets.into()), ample(limit.bytes as i64, bytes as i64))
+}
+
+/// Spares most arrivals the whole rule. `ample` is from [`ample`].
+#[inline(always)]
+pub(super) fn surely_has_room(size: u32, home: &Home, ample: (u32, u32)) -> bool {
+    let bytes = home.bytes + size;
+    home.packets < ample.0 && bytes < ample.1 && bytes < home.limit / 2
+}

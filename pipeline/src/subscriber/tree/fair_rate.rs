@@ -37,17 +37,23 @@ const PASSED_GUARANTEED: usize = 6;
 /// What one waiting request adds to its site's sums: its rate, guarantee and weight, and a count
 /// of one. All are zero for a request that owes nothing, which the site is not holding back.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Demand([f32; 4]);
+pub(super) struct Demand([f32; 3]);
 
 impl Demand {
     #[inline(always)]
     pub(super) fn new(claim: &Claim, rate: f32) -> Self {
-        Self([rate, claim.guarantee, claim.weight, 1.0])
+        Self([rate, claim.guarantee, claim.weight])
     }
 
     #[inline(always)]
     pub(super) fn rate(self) -> f32 {
         self.0[ASKED]
+    }
+
+    #[inline(always)]
+    fn sums(self) -> [f64; 4] {
+        let [rate, guarantee, weight] = self.0.map(f64::from);
+        [rate, guarantee, weight, f64::from(u8::from(rate > 0.0))]
     }
 }
 
@@ -104,7 +110,7 @@ impl FairRate {
     #[inline(always)]
     pub(super) fn join(&mut self, demand: Demand, now: Nanos) {
         self.pass_time(now);
-        (0..4).for_each(|sum| self.waiting[sum] += f64::from(demand.0[sum]));
+        (0..4).for_each(|sum| self.waiting[sum] += demand.sums()[sum]);
         if demand.0[WEIGHT] < self.least_weight {
             self.least_weight = demand.0[WEIGHT];
         }
@@ -120,7 +126,7 @@ impl FairRate {
     #[inline(always)]
     pub(super) fn leave(&mut self, demand: Demand, now: Nanos) -> bool {
         self.pass_time(now);
-        (0..4).for_each(|sum| self.waiting[sum] -= f64::from(demand.0[sum]));
+        (0..4).for_each(|sum| self.waiting[sum] -= demand.sums()[sum]);
         self.integrals.count(now)
     }
 

@@ -12,6 +12,7 @@
 
 mod admission;
 mod arrivals;
+mod batch;
 mod buffer;
 mod bundle;
 mod claim;
@@ -23,6 +24,7 @@ mod requests;
 mod site;
 mod unknown;
 mod update;
+mod visit;
 
 use std::{ops::Range, sync::Arc};
 
@@ -34,13 +36,19 @@ use unknown::UnknownAddresses;
 use update::Update;
 
 use super::{
-    home::{Home, Store, descriptors::PacketQueue, flow_aqm::HomeAqm},
+    home::{
+        Home, Sent, Store,
+        descriptors::{Descriptor, PacketQueue},
+        flow_aqm::HomeAqm,
+    },
     model::{Place, Usage},
-    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, UNKNOWN_SITE},
+    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, Rules, UNKNOWN_SITE},
 };
 use crate::{
     admission::Progress,
     aqm::Aqm,
+    counters::Volume,
+    frames::BURST,
     pacer::Pacer,
     packet::{Packet, Wire},
     prefetch::prefetch,
@@ -108,6 +116,11 @@ struct BusyAdmission {
 pub(crate) struct Tree {
     plans: Arc<Plans>,
     settings: TreeSettings,
+    /// From those two, where a packet finds them sooner.
+    rules: Rules,
+    harmless_wait: Nanos,
+    /// Plans and the link charge a frame alike.
+    has_one_wire: bool,
     /// By slot.
     records: PagedVec<Record, RECORDS_PER_PAGE>,
     terms: PagedVec<Terms, RECORDS_PER_PAGE>,
@@ -118,6 +131,8 @@ pub(crate) struct Tree {
     admissions: Vec<BusyAdmission>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
+    /// Of the subscribers of the burst that is being taken in.
+    numbers: [u32; BURST],
     store: Store,
     /// Packets that have been charged to their plans and sites, and wait only for the link.
     priority: PacketQueue,
@@ -159,6 +174,9 @@ impl Tree {
         Self {
             plans: Arc::clone(plans),
             settings,
+            rules: plans.rules,
+            harmless_wait: Nanos::NEVER,
+            has_one_wire: true,
             records: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
             terms: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
             sites: PagedVec::pages_between(had.0, sites, MAX_SLOTS),
@@ -167,6 +185,7 @@ impl Tree {
             admissions: Vec::new(),
             links: Vec::new(),
             free_numbers: Vec::new(),
+            numbers: [0; BURST],
             store: Store::new(0),
             priority: PacketQueue::default(),
             priority_limit: 0,
@@ -201,17 +220,31 @@ impl Tree {
     /// The burst allowance of the subscriber in `slot`, if they have one.
     #[inline(always)]
     fn allowance(&self, slot: u32) -> Option<Nanos> {
-        self.plans.rules.burst.filter(|_| slot >= FIRST_SUBSCRIBER).map(|(allowance, _)| allowance)
+        self.rules.burst.filter(|_| slot >= FIRST_SUBSCRIBER).map(|(allowance, _)| allowance)
     }
 
     /// The rate that a subscriber's flows share, as far as it is known.
     #[inline(always)]
     fn service(&self, plan: &Pacer) -> ByteTime {
-        if plan.byte_time == ByteTime::default() {
+        if plan.byte_time == ByteTime::ZERO {
             self.sites[LINK].clock.byte_time
         } else {
             plan.byte_time
         }
+    }
+
+    #[inline(always)]
+    fn push_priority(&mut self, packet: Descriptor) {
+        self.store.descriptors.backlog.add(packet.length());
+        self.priority.push(packet, &mut self.store.descriptors);
+        self.is_idle = false;
+    }
+
+    #[inline(always)]
+    fn pop_priority(&mut self) -> Option<Descriptor> {
+        let packet = self.priority.pop(&mut self.store.descriptors)?;
+        self.store.descriptors.backlog.remove(packet.length());
+        Some(packet)
     }
 
     /// Counts drops and marks against a subscriber and their sites.
@@ -278,14 +311,23 @@ impl Tree {
     /// It looks only so far, and may find none although some are left.
     pub(crate) fn surrender(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
         const MOST_LOOKED_AT: usize = 1024;
-        let unmanaged = HomeAqm::new(&Aqm::None, false, ByteTime::default(), Rate(0));
-        let held = self.priority.pop(&mut self.store.descriptors).or_else(|| {
+        let held = self.pop_priority().or_else(|| {
             (0..MOST_LOOKED_AT).find_map(|_| {
                 let home = &mut self.busy.get_mut(self.surrendering)?.home;
-                let held = home.pop((&unmanaged, |length| length), &mut self.store, cx);
+                let mut held = None;
+                home.drain(&HomeAqm::NONE, &mut self.store, cx, |departure, _| {
+                    held = Some(departure.packet);
+                    Sent { cost: departure.packet.length(), wants_more: false }
+                });
+                held.inspect(|held| {
+                    home.count_sent(
+                        Volume { packets: 1, bytes: held.length().into() },
+                        &mut self.store,
+                    )
+                });
                 self.surrendering =
                     (self.surrendering + usize::from(held.is_none())) % self.busy.len();
-                Some(held?.0)
+                held
             })
         })?;
         Some((held.packet(), cx.now - held.arrived.age(cx.now)))

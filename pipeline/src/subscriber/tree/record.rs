@@ -20,13 +20,13 @@ pub(super) const MADE_UP: Nanos = Nanos::from_millis(4);
 /// What a plan or a site may send at once after a pause, as time at its rate.
 #[inline(always)]
 pub(super) fn idle_credit(rate: ByteTime) -> Nanos {
-    rate.span(FULL_FRAME / 2).clamp(VISIT, SLOW_PLAN_CREDIT)
+    Nanos(rate.short_span(FULL_FRAME / 2).0.clamp(VISIT.0, SLOW_PLAN_CREDIT.0))
 }
 
 /// The same while it has a queue: at least [`idle_credit`], [`MADE_UP`] and two frames' time.
 #[inline(always)]
 pub(super) fn lag(rate: ByteTime) -> Nanos {
-    Nanos(rate.span(5 * FULL_FRAME / 2).0 + VISIT.0 + MADE_UP.0)
+    Nanos(rate.short_span(5 * FULL_FRAME / 2).0 + VISIT.0 + MADE_UP.0)
 }
 
 /// The bytes that a plan sends in `buffer`.

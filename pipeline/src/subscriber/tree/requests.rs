@@ -28,6 +28,8 @@ pub(super) struct Request {
     pub(super) demand: Demand,
     /// When admission next looks at the subscriber.
     pub(super) next_look: Ticks,
+    /// Admission is measuring the subscriber.
+    pub(super) is_measured: bool,
 }
 
 const _: () = assert!(size_of::<Request>() == 64);
@@ -52,11 +54,7 @@ impl Tree {
     #[inline(always)]
     pub(super) fn plan_ready(&self, slot: u32) -> Nanos {
         let ready = self.records[slot].plan.ready;
-        if self.plans.rules.burst.is_some() {
-            ready.max(self.terms[slot].peak.ready)
-        } else {
-            ready
-        }
+        if self.rules.burst.is_some() { ready.max(self.terms[slot].peak.ready) } else { ready }
     }
 
     /// Starts a request on its way, or has it wait for its plan until `wake`.
@@ -65,9 +63,28 @@ impl Tree {
         if wake > now {
             self.busy[number as usize].request.claim.has_waited_for_plan = true;
             self.wheel.push(number, wake, now);
+        } else if !self.link_is_full
+            && self.clear_budget(self.busy[number as usize].request.slot, now).is_some()
+        {
+            self.wheel.push(number, now, now);
         } else if self.leave_plan(number, now) {
             self.park(number, LINK, now);
         }
+    }
+
+    /// If no site above a subscriber holds them up or has to know of them, the most that a visit
+    /// may send.
+    #[inline(always)]
+    pub(super) fn clear_budget(&self, slot: u32, now: Nanos) -> Option<u32> {
+        let (mut above, mut budget) = (self.records[slot].site, u32::MAX);
+        while above != LINK {
+            let site = &self.sites[above];
+            if !site.is_clear(now) | site.is_bundle {
+                return None;
+            }
+            (above, budget) = (site.parent, budget.min(site.visit_bytes));
+        }
+        Some(budget.min(self.sites[LINK].visit_bytes))
     }
 
     /// True if the request gets as far as the link.
@@ -212,13 +229,13 @@ impl Tree {
         &mut self,
         own: &mut Claim,
         mut above: u32,
-        sent: Sent,
+        sent: Charge,
         now: Nanos,
     ) {
         let (mut holder, mut claim) = (NIL, *own);
         loop {
             let site = &mut self.sites[above];
-            if let (Sent::Ahead(cost), true) =
+            if let (Charge::Ahead(cost), true) =
                 (sent, (site.is_congested || site.is_bundle) && !claim.has_request)
             {
                 site.note_within_share(&claim, cost, now);
@@ -226,8 +243,8 @@ impl Tree {
             let (next, parent) = (site.is_bundle.then_some(above), site.parent);
             if above == LINK || site.is_bundle {
                 match sent {
-                    Sent::Ahead(cost) if claim.has_request => claim.borrow(cost),
-                    Sent::Ahead(cost) | Sent::Visit(cost) => {
+                    Charge::Ahead(cost) if claim.has_request => claim.borrow(cost),
+                    Charge::Ahead(cost) | Charge::Visit(cost) => {
                         if above != LINK {
                             site.note_child(&mut claim, cost, now);
                         }
@@ -243,9 +260,9 @@ impl Tree {
     }
 }
 
-/// Bytes, by how they were sent.
+/// Bytes to charge, by how they were sent.
 #[derive(Clone, Copy)]
-pub(super) enum Sent {
+pub(super) enum Charge {
     /// Without waiting for a visit.
     Ahead(u32),
     Visit(u32),

@@ -82,7 +82,11 @@ pub(super) struct Site {
     pub(super) claim: Claim,
     pub(super) bundle: Bundle,
     identity: Option<u64>,
+    /// An odd number of cache lines, so that the sites' first lines spread over the whole cache.
+    _padding: [u64; 8],
 }
+
+const _: () = assert!(size_of::<Site>() / 64 % 2 == 1);
 
 struct Shared {
     commons: Arc<Commons>,
@@ -149,14 +153,25 @@ impl Site {
         self.sent.count(length);
     }
 
+    /// Takes back [`Self::charge_packet`].
+    #[cold]
+    pub(super) fn refund_packet(&mut self, length: u32, cost: u32) {
+        self.clock.refund(cost);
+        self.sent.packets = self.sent.packets.wrapping_sub(1);
+        self.sent.bytes = self.sent.bytes.wrapping_sub(length.into());
+    }
+
     /// For a request. Returns the bytes that the clock was charged.
     #[inline(always)]
     pub(super) fn charge_request(&mut self, cost: u32, now: Nanos) -> u32 {
-        let refunded = self.refund.min(cost);
-        self.refund -= refunded;
+        let mut charged = cost;
+        if self.refund > 0 {
+            charged = cost.saturating_sub(self.refund);
+            self.refund -= cost - charged;
+        }
         self.clock.catch_up(now, Nanos(self.lag.into()));
-        self.clock.charge(cost - refunded);
-        cost - refunded
+        self.clock.charge(charged);
+        charged
     }
 
     #[inline(always)]
@@ -279,11 +294,15 @@ impl Site {
         }
     }
 
+    #[inline]
+    pub(super) fn waits_on_other_shards(&self) -> bool {
+        self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some())
+    }
+
     /// On any shard.
     #[inline(always)]
     fn has_queue(&self) -> bool {
-        let others_wait = self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some());
-        !self.waiting.is_empty() | others_wait
+        !self.waiting.is_empty() | self.waits_on_other_shards()
     }
 
     #[inline(always)]

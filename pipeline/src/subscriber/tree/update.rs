@@ -9,6 +9,7 @@ use super::{
     record::{Record, Terms, buffer_bytes},
 };
 use crate::{
+    aqm::Aqm,
     packet::FULL_FRAME,
     subscriber::{
         model::Share,
@@ -98,6 +99,13 @@ impl Tree {
     }
 
     fn configure_link(&mut self) {
+        self.rules = self.plans.rules;
+        self.has_one_wire = self.rules.wire == self.settings.wire;
+        self.harmless_wait = if let Aqm::Codel(codel) = &self.settings.aqm {
+            codel.harmless_wait()
+        } else {
+            Nanos::NEVER
+        };
         self.store.head_start = self.settings.head_start as i32;
         let bytes = self.settings.rate.map_or(u64::MAX, |rate| rate.bytes_in(PRIORITY_QUEUE).0);
         self.priority_limit =
