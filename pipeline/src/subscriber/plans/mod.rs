@@ -22,7 +22,7 @@ use crate::{
     sharing::Commons,
     sync::{AtomicU8, Relaxed},
     table::cow_vec::CowVec,
-    units::Nanos,
+    units::{Nanos, Rate},
 };
 
 /// The slots of the sites that every tree has.
@@ -46,6 +46,9 @@ pub(crate) const UNKNOWN_ADDRESS: u32 = 1 << 31;
 
 /// However slow the plan, its buffer holds TCP's first window a few times over.
 pub(crate) const LEAST_BUFFER: u64 = 32 * FULL_FRAME as u64;
+
+/// One core can be trusted to shape this much.
+const ONE_CORE: Rate = Rate(10_000_000_000);
 
 const SHARED_PAGE: usize = 4096;
 const NO_OWNER: u8 = u8::MAX;
@@ -126,12 +129,31 @@ impl Plans {
         match owner.load(Relaxed) {
             NO_OWNER => {
                 let spread = (u64::from(slot).wrapping_mul(GOLDEN_RATIO) >> 32) as usize;
-                let chosen = arrived().unwrap_or((spread * self.shards) >> 32) as u8;
+                let chosen = (self.shard_of_bundle(slot).or_else(arrived))
+                    .unwrap_or((spread * self.shards) >> 32) as u8;
                 owner.compare_exchange(NO_OWNER, chosen, Relaxed, Relaxed).err().unwrap_or(chosen)
             }
             shard => shard,
         }
         .into()
+    }
+
+    /// A site that competes as one gets its exact share only if one shard has all of it. So the
+    /// highest such site that one core can carry is not split.
+    #[cold]
+    fn shard_of_bundle(&self, slot: u32) -> Option<usize> {
+        self.subscribers.index(slot)?;
+        let (mut highest_bundle, mut whole) = (None, None);
+        for above in self.path(self.subscribers.plans[slot as usize].parent).chain([LINK]) {
+            let plan = &self.sites.plans[above as usize];
+            if above != LINK && (self.rules.share == Share::Site || plan.guarantee.0 > 0) {
+                highest_bundle = Some(above);
+            }
+            if plan.ceiling().is_some_and(|ceiling| ceiling <= ONE_CORE) {
+                whole = highest_bundle;
+            }
+        }
+        whole.map(|site| site as usize % self.shards)
     }
 
     /// Gives new slots their part of what the cores share.

@@ -24,6 +24,9 @@ use crate::{
 /// Plans whose visits are further apart than this could, all in step, hold the others up.
 const LONG_PAUSE: Nanos = Nanos::from_millis(2);
 
+/// A core that has left visits waiting for this long is behind with its work.
+const LATE: Nanos = Nanos(VISIT.0 / 4);
+
 /// What one visit sent.
 #[derive(Default)]
 struct Visit {
@@ -169,7 +172,13 @@ impl Tree {
         }
         let busy = &self.busy[number as usize];
         if busy.home.packets == 0 {
-            self.end_queue(number);
+            // A core that is behind has more of their packets waiting in its port, and the time
+            // until it reads them is not the subscriber's to lose.
+            if cost > 0 && self.wheel.due() + LATE < now {
+                self.wheel.push(number, now, now);
+            } else {
+                self.end_queue(number);
+            }
         } else {
             let wake = match plan.allows(now) {
                 true => now,
