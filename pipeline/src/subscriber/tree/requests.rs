@@ -172,6 +172,9 @@ impl Tree {
         let due = site.due(&self.links).filter(|_| !site.claim.has_request);
         site.is_scheduled = due.is_some();
         if let Some(due) = due {
+            if due > now {
+                site.note_wait(due);
+            }
             self.wheel.push(SITE | slot, due, now);
         }
     }
