@@ -2,9 +2,9 @@
 //! among the flows of each host. A flow's first quantum goes ahead of the line, as in Kortebi,
 //! Oueslati and Roberts, "Implicit service differentiation using deficit round robin".
 //!
-//! A flow that runs empty stays listed until its next turn. So it can go ahead only once a round,
-//! and only a flow below its fair rate always does. Flows and hosts live in tables that all of a
-//! shard's homes share.
+//! A flow that runs empty stays listed until its next turn. So only a quantum of it can go ahead
+//! in a round, and all of it only if it is below its fair rate. Flows and hosts live in tables that
+//! all of a shard's homes share.
 
 use super::{
     Departure, Sent,
@@ -181,11 +181,8 @@ impl Drr {
         whole: i32,
         tables: &DrrTables,
     ) -> i32 {
-        match flow.map(|flow| &tables.flows[flow]) {
-            _ if !self.clocks.is_due(tin) => 0,
-            Some(flow) if flow.host & IS_NEW == 0 => 0,
-            flow => flow.map_or(whole, |flow| flow.deficit),
-        }
+        let left = flow.map_or(whole, |flow| tables.flows[flow].deficit);
+        if self.clocks.is_due(tin) { left } else { 0 }
     }
 
     /// Lists a flow as new. `None` if there is no room.

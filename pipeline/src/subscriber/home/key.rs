@@ -43,7 +43,7 @@ impl HomeKey {
     /// From what [`HostAndMark::with_flow`] made.
     #[inline(always)]
     pub(crate) fn new(packed: FlowId, has_tins: bool) -> Self {
-        let host = packed.0 as u32 & (!TIN | u32::from(has_tins) * TIN);
+        let host = packed.0 as u32 & (!TIN | (u32::from(has_tins) * TIN));
         Self { flow: ((packed.0 >> 32) as u32 ^ host) | 1 << 31, host }
     }
 

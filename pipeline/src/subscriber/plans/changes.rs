@@ -123,12 +123,17 @@ impl Plans {
         Ok(())
     }
 
+    fn check_depth(&self, parent: u32) -> Result<(), String> {
+        match self.path(parent).nth(MAX_DEPTH - 1) {
+            Some(_) => Err(format!("the tree is more than {MAX_DEPTH} levels deep, the limit")),
+            None => Ok(()),
+        }
+    }
+
     fn plan_of(&self, member: &Member, has_tins: bool) -> Result<Plan, String> {
         let parent = member.site.map_or(Some(LINK), |site| self.sites.slot(site));
         let parent = parent.ok_or("a site or subscriber is under a site that does not exist")?;
-        if self.path(parent).nth(MAX_DEPTH - 1).is_some() {
-            return Err(format!("the tree is more than {MAX_DEPTH} levels deep, the limit"));
-        }
+        self.check_depth(parent)?;
         Ok(Plan {
             identity: member.identity,
             guarantee: member.guarantee.min(member.ceiling.unwrap_or(member.guarantee)),
@@ -169,7 +174,16 @@ impl Plans {
                 if self.path(plan.parent).any(|above| Some(above) == slot) {
                     return Err("a site cannot be under itself".into());
                 }
+                let depth = |plans: &Self, site| plans.path(site).count();
                 let before = self.sites.set(plan);
+                // Only a move down the tree can take the sites below it too deep.
+                if before.is_some_and(|before| depth(self, before) < depth(self, plan.parent)) {
+                    for site in self.sites.slots() {
+                        let has_members = self.sites.dependants[site as usize] > 0;
+                        let above = self.sites.plans[site as usize].parent;
+                        self.check_depth(if has_members { site } else { above })?;
+                    }
+                }
                 self.sites.move_dependant(before, Some(plan.parent));
             }
             Change::SetSubscriber { ref member, has_tins } => {

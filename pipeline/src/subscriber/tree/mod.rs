@@ -129,6 +129,8 @@ pub(crate) struct Tree {
     /// By the number that a subscriber has while busy.
     busy: Vec<Busy>,
     admissions: Vec<BusyAdmission>,
+    /// By number, for those whose requests say that they have one.
+    places: Vec<requests::Place>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
     /// Of the subscribers of the burst that is being taken in.
@@ -182,6 +184,7 @@ impl Tree {
             sites: PagedVec::pages_between(had.0, sites, MAX_SLOTS),
             unknown: UnknownAddresses::default(),
             busy: Vec::new(),
+            places: Vec::new(),
             admissions: Vec::new(),
             links: Vec::new(),
             free_numbers: Vec::new(),
@@ -210,6 +213,7 @@ impl Tree {
             (had..most).map(|number| Busy { request: Request::default(), home: Home::new(number) }),
         );
         self.admissions.resize(most as usize, BusyAdmission::default());
+        self.places.resize(most as usize, requests::Place::default());
         self.links.resize(most as usize, TagLinks::default());
         self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());
         self.free_numbers.extend((had..most).rev());

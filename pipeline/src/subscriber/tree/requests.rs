@@ -30,6 +30,16 @@ pub(super) struct Request {
     pub(super) next_look: Ticks,
     /// Admission is measuring the subscriber.
     pub(super) is_measured: bool,
+    /// It has a [`Place`].
+    pub(super) has_place: bool,
+}
+
+/// Where a request was in a site's round when it left for a full link. The round goes on without it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Place {
+    site: u32,
+    virtual_time: u32,
+    rate: f32,
 }
 
 const _: () = assert!(size_of::<Request>() == 64);
@@ -196,6 +206,26 @@ impl Tree {
         let rate = demand_of(number).rate();
         self.claim_of(number).correct(early, rate);
         Some(number)
+    }
+
+    #[inline(never)]
+    pub(super) fn keep_place(&mut self, number: u32, site: u32) {
+        let request = &mut self.busy[number as usize].request;
+        let (virtual_time, rate) = (self.sites[site].virtual_time as u32, request.demand.rate());
+        self.places[number as usize] = Place { site, virtual_time, rate };
+        request.has_place = true;
+    }
+
+    /// The service that a request has missed at its site, as far as its visit of `cost` bytes leaves
+    /// it within its share of the link.
+    #[inline(never)]
+    pub(super) fn missed_bytes(&self, number: u32, cost: u32) -> u32 {
+        let Place { site, virtual_time, rate } = self.places[number as usize];
+        let missed = (self.sites[site].virtual_time as u32).wrapping_sub(virtual_time);
+        let request = &self.busy[number as usize].request;
+        let room = (1.0 - rate / self.sites[LINK].fair_rate.of(&request.claim)).min(0.5);
+        let is_held_back = request.demand.rate() > 0.0;
+        if is_held_back { 0 } else { (missed as f32 * rate).min(room * cost as f32) as u32 }
     }
 
     /// After a visit: each bundle from `top` down may send up its next request.

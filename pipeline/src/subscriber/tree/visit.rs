@@ -102,7 +102,8 @@ impl Tree {
         record.total_delay.0 = record.total_delay.0.wrapping_add(visit.delay.0);
 
         let advance = std::mem::replace(&mut request.advance, visit.cost);
-        let (site, plan, is_plain) = (record.site, record.plan, request.bundle == NIL);
+        let (site, plan) = (record.site, record.plan);
+        let is_plain = (request.bundle == NIL) & !request.has_place;
         let is_common = is_plain
             & (home.packets > 0)
             & !plan.allows(now)
@@ -157,8 +158,10 @@ impl Tree {
     fn end_visit(&mut self, number: u32, cost: u32, (drops, marks): (u64, u64), now: Nanos) {
         let request = &mut self.busy[number as usize].request;
         let (slot, bundle) = (request.slot, std::mem::replace(&mut request.bundle, NIL));
+        let has_place = std::mem::take(&mut request.has_place);
         if bundle == NIL {
-            request.claim.charge(cost, now);
+            let missed = if has_place { self.missed_bytes(number, cost) } else { 0 };
+            self.busy[number as usize].request.claim.charge(cost - missed, now);
         } else {
             self.charge_bundles(number, self.records[slot].site, cost, now);
         }
