@@ -4,11 +4,13 @@
 
 mod admission;
 mod buffers;
+mod changes;
 mod conditioning;
 mod core_stateless;
 mod crowds;
 mod every_discipline;
 mod fair_queueing;
+mod home;
 mod mpls;
 mod real_clock;
 mod reservations;
