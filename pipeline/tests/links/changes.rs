@@ -258,3 +258,17 @@ fn a_bad_change_is_refused_with_all_that_came_with_it() {
     assert_rates(&Bench::new(running, sources).measure(0.5, 2.0), &[10.0, 20.0, 1.0], 0.02);
     assert!(link(LINKS[0]).changed(&[set_subscriber(10, None, 3.0)]).is_err());
 }
+
+#[test]
+fn moving_a_site_cannot_make_the_tree_deeper_than_a_reload_may() {
+    // Two chains of 40 sites, side by side and then one below the other.
+    let chains = |second: Option<u32>| {
+        let under = |n: u32| if n == 40 { second } else { n.checked_sub(1) };
+        let sites = (0..80).map(|n| site(1 + u64::from(n), under(n), 100.0));
+        subscribers(sites.collect(), vec![plan(Some(79), 0.0, 10.0)])
+    };
+    let running = tree(LINKS[0], &chains(None));
+    assert!(running.reconfigured(&settings(LINKS[0]), Some(&chains(Some(39)))).is_err());
+    assert!(running.changed(&[SetSite(site(41, Some(39), 100.0))]).is_err());
+}
+

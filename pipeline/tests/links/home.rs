@@ -299,3 +299,22 @@ fn a_named_overhead_sets_the_frames_a_second_of_a_plan_or_a_link() {
         }
     }
 }
+
+#[test]
+fn an_unmarked_thin_flow_goes_first_beside_200_unresponsive_ones() {
+    // The call is below a 201st of each plan. A round takes up to 98 ms.
+    for (mbps, length, overload) in
+        [(25.0, 1514, 2.0), (25.0, 1514, 10.0), (25.0, 200, 2.0), (100.0, 1514, 2.0)]
+    {
+        let each = overload * mbps / 200.0;
+        let flood = (1..=200).map(|n| Source::new(flow_to(0, n), length, each).poisson());
+        let sources = [Source::voice(flow_to(0, 0))].into_iter().chain(flood);
+        let reports = Bench::new(tree(LINK, &home(mbps)), sources).measure(1.0, 4.0);
+        let call = &reports[0];
+        assert!(
+            call.dropped == 0 && call.longest_wait < secs(0.003),
+            "{overload} times {mbps} Mbit/s in {length} B: {call:?}"
+        );
+        assert_near(total_mbps(&reports), mbps, 0.02);
+    }
+}
