@@ -271,4 +271,3 @@ fn moving_a_site_cannot_make_the_tree_deeper_than_a_reload_may() {
     assert!(running.reconfigured(&settings(LINKS[0]), Some(&chains(Some(39)))).is_err());
     assert!(running.changed(&[SetSite(site(41, Some(39), 100.0))]).is_err());
 }
-

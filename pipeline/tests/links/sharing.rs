@@ -257,7 +257,6 @@ proptest! {
             let got = Vec::from_iter(members.iter().map(|member| total_mbps(&Vec::from_iter(reports.by_ref().take(member.4 as usize)))));
             let wanted = Model { plans: &plans, demands: &demands }.shares(rule, 100.0);
             let worst = got.iter().zip(&wanted).map(|(got, wanted)| (got / wanted - 1.0).abs()).fold(0.0, f64::max);
-            if std::env::var("SURVEY").is_ok() { if worst > 0.01 { println!("W {worst:.3} {rule:?} {shards} {poll_micros} {got:.2?} {wanted:.2?}"); } continue; }
             prop_assert!(worst <= 0.03, "{rule:?} on {shards} shards: {got:.2?} is not {wanted:.2?}");
         }
     }

@@ -182,9 +182,6 @@ impl Tree {
         let due = site.due(&self.links).filter(|_| !site.claim.has_request);
         site.is_scheduled = due.is_some();
         if let Some(due) = due {
-            if due > now {
-                site.note_wait(due);
-            }
             self.wheel.push(SITE | slot, due, now);
         }
     }
@@ -216,16 +213,24 @@ impl Tree {
         request.has_place = true;
     }
 
-    /// The service that a request has missed at its site, as far as its visit of `cost` bytes leaves
-    /// it within its share of the link.
+    /// After a visit of `cost` bytes, gives a request its [`Place`] back, unless the link is holding
+    /// it back too. Returns the service that it has missed, as far as its share of the link allows.
     #[inline(never)]
-    pub(super) fn missed_bytes(&self, number: u32, cost: u32) -> u32 {
+    pub(super) fn return_to_place(&mut self, number: u32, cost: u32) -> u32 {
         let Place { site, virtual_time, rate } = self.places[number as usize];
-        let missed = (self.sites[site].virtual_time as u32).wrapping_sub(virtual_time);
         let request = &self.busy[number as usize].request;
+        if request.demand.rate() > 0.0 {
+            return 0;
+        }
+        if self.settings.shard.is_some() {
+            // All the shards' requests may be away at once, and the first back must not go by out
+            // of turn. Virtual time moves in jumps here, so it is no measure of missed service.
+            self.sites[site].is_congested |= rate > 0.0;
+            return 0;
+        }
+        let missed = (self.sites[site].virtual_time as u32).wrapping_sub(virtual_time);
         let room = (1.0 - rate / self.sites[LINK].fair_rate.of(&request.claim)).min(0.5);
-        let is_held_back = request.demand.rate() > 0.0;
-        if is_held_back { 0 } else { (missed as f32 * rate).min(room * cost as f32) as u32 }
+        (missed as f32 * rate).min(room * cost as f32) as u32
     }
 
     /// After a visit: each bundle from `top` down may send up its next request.

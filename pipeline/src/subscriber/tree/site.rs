@@ -94,9 +94,6 @@ struct Shared {
     unshared: Replica,
     /// The smallest tag that waits on another shard.
     others_first: Option<u64>,
-    /// Shards release their requests in bursts. The site is still congested when none is left,
-    /// until its clock reaches this, or the first to come back would go by out of turn.
-    congested_until: Nanos,
 }
 
 impl Site {
@@ -125,8 +122,7 @@ impl Site {
         self.bundle.guarantee = bytes_per_nano(plan.guarantee);
         if let (None, Some((commons, shard))) = (&self.shared, commons) {
             let (commons, unshared) = (Arc::clone(commons), Replica::default());
-            let (others_first, congested_until) = Default::default();
-            self.shared = Some(Shared { commons, shard, unshared, others_first, congested_until });
+            self.shared = Some(Shared { commons, shard, unshared, others_first: None });
         }
     }
 
@@ -311,15 +307,7 @@ impl Site {
 
     #[inline(always)]
     pub(super) fn update_congestion(&mut self) {
-        let was_full = |shared: &Shared| self.clock.ready < shared.congested_until;
-        self.is_congested =
-            self.has_queue() | self.claim.has_request | self.shared.as_ref().is_some_and(was_full);
-    }
-
-    /// Notes that a request has to wait until `due`.
-    #[inline(always)]
-    pub(super) fn note_wait(&mut self, due: Nanos) {
-        self.shared.iter_mut().for_each(|shared| shared.congested_until = due + VISIT);
+        self.is_congested = self.has_queue() | self.claim.has_request;
     }
 
     /// On a link of several shards, follows every charge to the clock. Sharing them in batches keeps

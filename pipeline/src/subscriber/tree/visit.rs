@@ -160,7 +160,7 @@ impl Tree {
         let (slot, bundle) = (request.slot, std::mem::replace(&mut request.bundle, NIL));
         let has_place = std::mem::take(&mut request.has_place);
         if bundle == NIL {
-            let missed = if has_place { self.missed_bytes(number, cost) } else { 0 };
+            let missed = if has_place { self.return_to_place(number, cost) } else { 0 };
             self.busy[number as usize].request.claim.charge(cost - missed, now);
         } else {
             self.charge_bundles(number, self.records[slot].site, cost, now);
