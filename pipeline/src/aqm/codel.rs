@@ -65,7 +65,11 @@ impl Codel {
         service: ByteTime,
         now: Nanos,
     ) -> Signal {
-        self.judge_flow(state, sojourn, bytes_left > FULL_FRAME.into(), self.target(service), now)
+        let has_queue = bytes_left > FULL_FRAME.into();
+        if !has_queue {
+            (state.above, state.dropping) = (false, false);
+        }
+        self.judge_flow(state, sojourn, has_queue, self.target(service), now)
     }
 
     /// On a slow plan one frame outlasts the target, which must then grow, and the interval with it
@@ -81,7 +85,9 @@ impl Codel {
         self.target.min(self.l4s_threshold.unwrap_or(Nanos::NEVER))
     }
 
-    /// As [`Self::judge`], where the caller says whether what is left behind makes a queue.
+    /// As [`Self::judge`], where the caller says whether what is left behind makes a queue. A last
+    /// packet that is late is spared, but does not end the dropping state, as in CAKE's COBALT. Flows
+    /// that take turns would otherwise each keep several packets queued.
     #[inline]
     pub(crate) fn judge_flow(
         &self,
@@ -91,9 +97,11 @@ impl Codel {
         target: Nanos,
         now: Nanos,
     ) -> Signal {
-        if sojourn < target || !has_queue {
+        if sojourn < target {
             (state.above, state.dropping) = (false, false);
-        } else if state.signals(ticks(now), ticks(self.interval + (target - self.target))) {
+        } else if has_queue
+            && state.signals(ticks(now), ticks(self.interval + (target - self.target)))
+        {
             return if self.ecn { Signal::Congestion } else { Signal::Drop };
         }
         if self.l4s_threshold.is_some_and(|most| sojourn > most) {

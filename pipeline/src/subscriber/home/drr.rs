@@ -240,6 +240,10 @@ impl Drr {
             } else if flow.deficit <= 0 {
                 flow.deficit += QUANTUM;
                 host.flows.rotate(&mut tables.flows);
+            } else if flow.queue.is_empty() && flow.deficit < QUANTUM && !flow.aqm.is_at_rest() {
+                // CoDel's state outlasts a gap of one round.
+                flow.deficit = QUANTUM;
+                host.flows.rotate(&mut tables.flows);
             } else if flow.queue.is_empty() {
                 host.flows.pop(&mut tables.flows);
                 if host.flows.is_empty() {
