@@ -158,21 +158,30 @@ impl Delays {
 
     #[inline]
     pub(crate) fn record(&mut self, delay: Nanos) {
-        self.count(delay);
-        self.add_to_total(delay);
-    }
-
-    /// The caller adds it to the total, with others.
-    #[inline(always)]
-    pub(crate) fn count(&mut self, delay: Nanos) {
         let below = usize::from(Self::BELOW[(delay.0 | 1).ilog2() as usize]);
         let above = delay.0 > Self::NEXT_BOUND[(delay.0 | 1).ilog2() as usize];
         self.counts[below + usize::from(above)] += 1;
+        self.total += u128::from(delay.0);
     }
 
+    /// `longer_than` says how many of the `packets` waited longer than a bound.
     #[inline(always)]
-    pub(crate) fn add_to_total(&mut self, delay: Nanos) {
-        self.total += u128::from(delay.0);
+    pub(crate) fn record_many(
+        &mut self,
+        mut packets: u32,
+        total: Nanos,
+        longer_than: impl Fn(Nanos) -> u32,
+    ) {
+        self.total += u128::from(total.0);
+        for (bound, count) in Self::BOUNDS.into_iter().zip(&mut self.counts) {
+            let longer = longer_than(Nanos(bound));
+            *count += u64::from(packets - longer);
+            packets = longer;
+            if packets == 0 {
+                return;
+            }
+        }
+        self.counts[Self::BOUNDS.len()] += u64::from(packets);
     }
 
     #[inline]

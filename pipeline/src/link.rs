@@ -236,7 +236,15 @@ impl Link {
 
     /// One for each RX queue, told apart by `number`.
     pub fn ingress(&self, number: usize) -> Ingress {
-        Ingress::new(Arc::clone(&self.tables), random(&self.driver, 1, number))
+        let has_cache = self.tables.plans.is_some();
+        Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, number))
+    }
+
+    /// An ingress for [`Ingress::reconfigure`], by one of the link that this one was made from. It
+    /// is cheaper to build, since it leaves out the tables that the other keeps.
+    pub fn ingress_successor(&self) -> Ingress {
+        let has_cache = self.tables.plans.is_some() && self.slots_before.is_none();
+        Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, 0))
     }
 
     /// The egresses, as [`Ingress::process`] numbers them: one for each shard, and then one for

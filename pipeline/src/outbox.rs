@@ -57,13 +57,13 @@ impl Outbox {
         self.bytes += u64::from(packet.length);
     }
 
-    /// The free places, for [`Self::extend`].
+    /// Puts a frame in a free place, for [`Self::extend`].
     #[inline(always)]
-    pub(crate) fn places(&mut self) -> &mut [Handle] {
-        &mut self.frames[self.len.min(BURST)..]
+    pub(crate) fn set(&mut self, place: usize, frame: Handle) {
+        self.frames[place % BURST] = frame;
     }
 
-    /// Takes in frames that have been put in the first of [`Self::places`].
+    /// Takes in the frames that have been [`Self::set`] in the first free places.
     #[inline(always)]
     pub(crate) fn extend(&mut self, added: Volume) {
         self.len += added.packets as usize;
@@ -98,18 +98,15 @@ impl Outbox {
             return true;
         }
         let taken = send(frames, self.frames()).min(self.len);
-        self.frames.copy_within(taken..self.len, 0);
-        self.len -= taken;
-        let left = self.frames().iter().map(|&frame| u64::from(frames.length(frame))).sum();
-        ledger
-            .counters
-            .sent
-            .add(Volume { packets: taken as u64, bytes: self.bytes.saturating_sub(left) });
-        self.bytes = left;
         self.refusals = if taken > 0 { 0 } else { self.refusals.saturating_add(1) };
         self.port_was_full |= self.refusals >= FULL_PORT_REFUSALS;
         if taken > 0 {
-            self.refused_since = None;
+            self.frames.copy_within(taken..self.len, 0);
+            self.len -= taken;
+            let left = self.frames().iter().map(|&frame| u64::from(frames.length(frame))).sum();
+            let bytes = self.bytes.saturating_sub(left);
+            ledger.counters.sent.add(Volume { packets: taken as u64, bytes });
+            (self.bytes, self.refused_since) = (left, None);
         } else if now - *self.refused_since.get_or_insert(now) >= PATIENCE {
             self.discard(DropReason::PortStalled, frames, ledger);
             return false;

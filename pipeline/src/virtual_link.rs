@@ -191,7 +191,7 @@ impl<T> VirtualLink<T> {
                 self.transmit();
             }
         }
-        self.ingress.reconfigure(&mut next.ingress(0));
+        self.ingress.reconfigure(&mut next.ingress_successor());
         self.link = next;
     }
 

@@ -106,7 +106,7 @@ impl Running {
                 subscribers.as_ref().map(LinkSubscribers::parts),
             );
             let link = link.map_err(|cause| link_error(&old.name, &cause))?;
-            let ingresses = (0..old.posts.len()).map(|number| link.ingress(number)).collect();
+            let ingresses = old.posts.iter().map(|_| link.ingress_successor()).collect();
             successors.push(Successor { index, egresses: link.successors(), ingresses, link });
         }
         Ok(successors)

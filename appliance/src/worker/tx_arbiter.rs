@@ -48,7 +48,12 @@ impl TxArbiter {
         Self { members: links.iter().map(member).collect(), waiting: Waiting::default() }
     }
 
-    /// While it is not, members send without asking, and report only a refusal.
+    /// Whether another member waits. If not, this one sends without asking.
+    #[inline]
+    pub(super) fn is_contended_for(&self, member: usize) -> bool {
+        self.is_contended() && self.waiting.all > isize::from(self.members[member].is_waiting)
+    }
+
     #[inline]
     pub(super) fn is_contended(&self) -> bool {
         self.waiting.all > 0

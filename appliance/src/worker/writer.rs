@@ -48,17 +48,19 @@ impl<'a> Outlets<'a> {
 
     #[inline]
     fn transmit(&mut self, egress: &mut Egress, outlet: Outlet, now: Nanos, mbufs: &mut Mbufs) {
-        if self.arbiters[outlet.queue].is_contended() {
+        if self.arbiters[outlet.queue].is_contended_for(outlet.member) {
             return self.transmit_in_turn(egress, outlet, now, mbufs);
         }
+        let mut is_waiting = false;
         egress.transmit(now, mbufs, |mbufs, frames| {
             let taken = self.queues[outlet.queue].send(mbufs, frames);
             self.worked |= taken > 0;
-            if taken < frames.len() {
-                self.arbiters[outlet.queue].set_waiting(outlet.member, true);
-            }
+            is_waiting = taken < frames.len();
             taken
         });
+        if is_waiting || self.arbiters[outlet.queue].is_contended() {
+            self.arbiters[outlet.queue].set_waiting(outlet.member, is_waiting);
+        }
     }
 
     /// Sends no more than the arbiter permits.

@@ -45,6 +45,17 @@ impl Moment {
         Self { tick: (now.0 >> TICK_SHIFT) as u32, fresh, lifetime: timeout + fresh }
     }
 
+    /// A cache may hide a flow's packets for half of `fresh`, so the list has only the other half.
+    #[inline]
+    pub(crate) fn for_cache(self) -> Self {
+        Self { fresh: self.fresh / 2, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn fresh(self) -> Nanos {
+        Nanos(u64::from(self.fresh) << TICK_SHIFT)
+    }
+
     #[inline]
     fn age(self, entry: u64) -> u32 {
         self.tick.wrapping_sub(entry as u32)

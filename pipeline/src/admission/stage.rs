@@ -7,7 +7,7 @@ use super::{
     flow_list::{Listing, Moment},
 };
 use crate::{
-    Bytes, Counters, Event, FlowKey, Nanos, Rate,
+    BURST, Bytes, Counters, Event, FlowKey, Nanos, Rate,
     meter::{TokenBucket, TokenSource},
     packet::{FlowHasher, Headers, Packet, Selection},
     random::Random,
@@ -85,8 +85,39 @@ impl Admission {
                 unsettled.insert(index);
             }
         }
+        self.touch_nearby(packets, unsettled, now)
+    }
+
+    /// How long a flow that [`Self::unsettled_for_cache`] has settled may go unnoted.
+    #[inline]
+    pub(crate) fn cache_life(&self) -> Nanos {
+        self.moment(Nanos::ZERO).for_cache().fresh()
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, packets: &[Packet; BURST], chosen: Selection) {
+        chosen.into_iter().for_each(|index| self.list().prefetch_home(packets[index].flow));
+    }
+
+    /// As [`Self::unsettled`], of the `chosen` only.
+    #[inline]
+    pub(crate) fn unsettled_for_cache(
+        &self,
+        packets: &[Packet; BURST],
+        chosen: Selection,
+        now: Nanos,
+    ) -> Selection {
+        let (now, mut unsettled) = (self.moment(now).for_cache(), Selection::default());
+        for index in chosen {
+            unsettled.insert_if(index, !self.list().is_fresh(packets[index].flow, now));
+        }
+        self.touch_nearby(packets, unsettled, now)
+    }
+
+    #[inline(always)]
+    fn touch_nearby(&self, packets: &[Packet], mut unsettled: Selection, now: Moment) -> Selection {
         for index in unsettled {
-            if list.touch_nearby(packets[index].flow, now) == Some(Listing::Protected) {
+            if self.list().touch_nearby(packets[index].flow, now) == Some(Listing::Protected) {
                 unsettled.remove(index);
             }
         }

@@ -2,12 +2,14 @@
 //! Each RX core has its own, and works a burst one stage at a time so that memory loads overlap.
 
 mod conditioning;
+mod flow_cache;
 mod parsing;
 mod signals;
 mod subscribers;
 
 use std::{mem, net::IpAddr, sync::Arc};
 
+use flow_cache::FlowCache;
 pub use signals::Signals;
 
 use crate::{
@@ -32,6 +34,8 @@ struct Bench {
     /// All its packets of each family, dropped or not.
     ipv4: Selection,
     ipv6: Selection,
+    /// Those that did not need the whole parser.
+    plain: Selection,
     /// Of each packet, on a link with subscribers.
     hosts: [HostAndMark; BURST],
     /// Those that keep within a reservation, until they have their service.
@@ -49,6 +53,7 @@ pub struct Ingress {
     tables: Arc<Tables>,
     signals: Signals,
     bench: Bench,
+    flow_cache: FlowCache,
     class_volumes: Box<[ClassVolumes]>,
     /// The parts of a burst that are bound for each egress.
     parts: Box<[Burst]>,
@@ -56,8 +61,9 @@ pub struct Ingress {
 }
 
 impl Ingress {
-    pub(crate) fn new(tables: Arc<Tables>, random: Random) -> Self {
+    pub(crate) fn new(tables: Arc<Tables>, has_cache: bool, random: Random) -> Self {
         Self {
+            flow_cache: FlowCache::new(has_cache),
             class_volumes: vec![ClassVolumes::default(); tables.classes.all.len()].into(),
             parts: vec![Burst::default(); tables.settings.shards() + 1].into(),
             home: None,
@@ -68,6 +74,7 @@ impl Ingress {
                 kept: Selection::default(),
                 ipv4: Selection::default(),
                 ipv6: Selection::default(),
+                plain: Selection::default(),
                 hosts: [HostAndMark::default(); BURST],
                 admitted: Selection::default(),
                 irregular: false,
@@ -97,19 +104,17 @@ impl Ingress {
         mut deliver: impl FnMut(usize, &Burst, &mut F) -> bool,
     ) {
         let (tables, bench) = (&*self.tables, &mut self.bench);
-        let ip_bytes = bench.parse(received, tables, now, frames);
-        if bench.until_sample < received.len() {
-            bench.sample(tables, now, frames);
-        }
-        bench.until_sample -= received.len();
-        if let Some(plans) = &tables.plans {
-            bench.find_subscribers(plans, tables, now, frames);
-        }
+        let (ip_bytes, unsettled) = match &tables.plans {
+            Some(plans) => {
+                bench.identify(received, &mut self.flow_cache, (tables, plans), now, frames)
+            }
+            None => bench.identify_flows(received, tables, now, frames),
+        };
         let Signals { routing, reserved } = &self.signals;
         let conforming =
             reserved.as_ref().map(|reserved| bench.police(reserved, tables, now, frames));
         if let Some(admission) = &tables.admission {
-            bench.admit(admission, tables, now, frames);
+            bench.admit((admission, unsettled), tables, now, frames);
         }
         if tables.settings.clear_dscp {
             bench.clear_marks(frames);
@@ -171,6 +176,7 @@ impl Ingress {
     /// place the old one, to be freed elsewhere.
     pub fn reconfigure(&mut self, next: &mut Self) {
         mem::swap(&mut self.tables, &mut next.tables);
+        self.flow_cache.reconfigure(&mut next.flow_cache);
         mem::swap(&mut self.signals, &mut next.signals);
         mem::swap(&mut self.class_volumes, &mut next.class_volumes);
         let (old, new) = (&next.tables.classes, &self.tables.classes);
@@ -215,8 +221,35 @@ impl Bench {
         self.ledger.drop(self.burst.packets[index].handle, reason, frames);
     }
 
-    #[inline(never)]
+    /// For a link without subscribers. Returns what [`Self::identify`] does.
+    #[inline(always)]
+    fn identify_flows(
+        &mut self,
+        received: &[Handle],
+        tables: &Tables,
+        now: Nanos,
+        frames: &impl Frames,
+    ) -> (u64, Selection) {
+        let admission = tables.admission.as_deref();
+        let list = admission.map(Admission::list);
+        let ip_bytes = self.parse(received, tables, now, frames, |_, flow, _| {
+            list.inspect(|list| list.prefetch_home(flow));
+        });
+        self.sample(tables, now, frames);
+        let unsettled = admission.map(|admission| admission.unsettled(self.burst.packets(), now));
+        (ip_bytes, unsettled.unwrap_or_default())
+    }
+
+    #[inline(always)]
     fn sample(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) {
+        if self.until_sample < self.burst.len {
+            self.take_samples(tables, now, frames);
+        }
+        self.until_sample -= self.burst.len;
+    }
+
+    #[inline(never)]
+    fn take_samples(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) {
         while let Some(packet) = self.burst.packets().get(self.until_sample) {
             let key = tables.headers(frames.head(packet.handle), packet.length, now).key;
             self.busiest_flows.count(key, packet.flow.0, u64::from(packet.length) * SAMPLE_EVERY);
@@ -228,13 +261,13 @@ impl Bench {
     #[inline]
     fn admit(
         &mut self,
-        admission: &Admission,
+        (admission, unsettled): (&Admission, Selection),
         tables: &Tables,
         now: Nanos,
         frames: &mut impl Frames,
     ) {
         let settled = Selection::first(self.burst.len).without(self.kept).union(self.admitted);
-        for index in admission.unsettled(self.burst.packets(), now).without(settled) {
+        for index in unsettled.without(settled) {
             let packet = &mut self.burst.packets[index];
             let gate =
                 tables.plans.as_ref().map_or(tables.gate(0), |plans| plans.gate(packet.node));

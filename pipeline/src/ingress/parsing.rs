@@ -2,11 +2,10 @@
 
 use super::{Bench, is_pause};
 use crate::{
-    admission::Admission,
     counters::Volume,
     frames::{BURST, Frames, Handle},
     packet::{
-        Burst, Family, FlowId, Packet, Selection,
+        Burst, Dscp, Family, FlowId, Packet, Selection,
         plain::{self, PlainIpv4, PlainIpv6},
     },
     prefetch::warm,
@@ -15,7 +14,8 @@ use crate::{
 };
 
 impl Bench {
-    /// Makes the descriptors, and returns the IP bytes in them.
+    /// Makes the descriptors, and returns the IP bytes in them. `note` is told each packet's place
+    /// and flow, and a plain one's mark, as soon as they are known, so that it can start a look-up.
     #[inline(always)]
     pub(super) fn parse(
         &mut self,
@@ -23,19 +23,19 @@ impl Bench {
         tables: &Tables,
         now: Nanos,
         frames: &impl Frames,
+        mut note: impl FnMut(usize, FlowId, Dscp),
     ) -> u64 {
         assert!(received.len() <= BURST);
         warm(received.iter().filter_map(|&handle| frames.head(handle).first().copied()));
-        let (hasher, list) =
-            (tables.lasting.hasher, tables.admission.as_deref().map(Admission::list));
+        let hasher = tables.lasting.hasher;
         let (mut bytes, mut padded_bytes, mut ip_bytes, mut longest) = (0, 0, 0, 0);
         let (mut others, mut ipv6) = (Selection::default(), Selection::default());
         for (index, (packet, &handle)) in self.burst.packets.iter_mut().zip(received).enumerate() {
             let (frame, length) = (frames.head(handle), frames.length(handle));
             *packet = match PlainIpv4::untagged(frame, length) {
-                Some(PlainIpv4 { addresses, ports, protocol, ip_length }) => {
+                Some(PlainIpv4 { addresses, ports, protocol, dscp, ip_length }) => {
                     let flow = hasher.finish(addresses, ports, protocol);
-                    list.inspect(|list| list.prefetch_home(flow));
+                    note(index, flow, dscp);
                     ip_bytes += u64::from(ip_length);
                     Packet {
                         handle,
@@ -62,10 +62,10 @@ impl Bench {
         (burst.len, burst.bytes, burst.padded_bytes) = (received.len(), bytes, padded_bytes);
         (burst.arrived, burst.generation) = (now, tables.generation);
         self.kept = Selection::first(burst.len);
-        (self.ipv4, self.ipv6) = (self.kept.without(ipv6), ipv6);
+        (self.ipv4, self.ipv6, self.plain) = (self.kept.without(ipv6), ipv6, self.kept);
         self.ledger.counters.received.add(Volume { packets: burst.len as u64, bytes });
         if !others.is_empty() {
-            ip_bytes += self.parse_others(others, tables, now, frames);
+            ip_bytes += self.parse_others(others, tables, now, frames, note);
         }
         ip_bytes
     }
@@ -78,40 +78,46 @@ impl Bench {
         tables: &Tables,
         now: Nanos,
         frames: &impl Frames,
+        mut note: impl FnMut(usize, FlowId, Dscp),
     ) -> u64 {
-        let (hasher, ipv6) = (&tables.lasting.hasher, self.ipv6);
-        let ipv4 = self.parse_each(others.without(ipv6), tables, now, frames, |frame, packet| {
+        let (hasher, ipv6) = (tables.lasting.hasher, self.ipv6);
+        let ipv4 = self.parse_each(others.without(ipv6), frames, &mut note, |frame, packet| {
             let plain = PlainIpv4::at(frame, packet.ip_offset, packet.length)?;
-            Some((hasher.finish(plain.addresses, plain.ports, plain.protocol), plain.ip_length))
+            let flow = hasher.finish(plain.addresses, plain.ports, plain.protocol);
+            Some((flow, plain.dscp, plain.ip_length))
         });
-        let ipv6 = self.parse_each(ipv6, tables, now, frames, |frame, packet| {
+        let ipv6 = self.parse_each(ipv6, frames, &mut note, |frame, packet| {
             let plain = PlainIpv6::at(frame, packet.ip_offset, packet.length)?;
-            Some((hasher.hash(&plain.key), plain.ip_length))
+            Some((hasher.hash(&plain.key), plain.dscp, plain.ip_length))
         });
-        ipv4 + ipv6
+        let mut ip_bytes = ipv4 + ipv6;
+        for index in others.without(self.plain) {
+            self.parse_any(index, frames.head(self.burst.packets[index].handle), tables, now);
+            note(index, self.burst.packets[index].flow, Dscp(0));
+            ip_bytes += u64::from(self.burst.packets[index].ip_length);
+        }
+        ip_bytes
     }
 
-    /// `plain` gives the flow and IP length of the frames that it knows. Returns the IP bytes.
+    /// `plain` gives the flow, mark and IP length of the frames that it knows. Returns their IP bytes.
     #[inline(always)]
     fn parse_each(
         &mut self,
         chosen: Selection,
-        tables: &Tables,
-        now: Nanos,
         frames: &impl Frames,
-        plain: impl Fn(&[u8], &Packet) -> Option<(FlowId, u16)>,
+        note: &mut impl FnMut(usize, FlowId, Dscp),
+        plain: impl Fn(&[u8], &Packet) -> Option<(FlowId, Dscp, u16)>,
     ) -> u64 {
-        let (list, mut ip_bytes) = (tables.admission.as_deref().map(Admission::list), 0);
+        let mut ip_bytes = 0;
         for index in chosen {
             let packet = &mut self.burst.packets[index];
-            let frame = frames.head(packet.handle);
-            match plain(frame, packet) {
-                Some(found) => (packet.flow, packet.ip_length) = found,
-                None => self.parse_any(index, frame, tables, now),
-            }
-            let packet = &self.burst.packets[index];
-            list.inspect(|list| list.prefetch_home(packet.flow));
-            ip_bytes += u64::from(packet.ip_length);
+            let Some((flow, dscp, ip_length)) = plain(frames.head(packet.handle), packet) else {
+                self.plain.remove(index);
+                continue;
+            };
+            note(index, flow, dscp);
+            (packet.flow, packet.ip_length) = (flow, ip_length);
+            ip_bytes += u64::from(ip_length);
         }
         ip_bytes
     }

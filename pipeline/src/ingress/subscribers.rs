@@ -1,14 +1,15 @@
 //! The stages that find each packet's subscriber, and tell the egress its host and mark.
 
-use super::Bench;
+use super::{Bench, flow_cache::FlowCache};
 use crate::{
+    admission::Admission,
     counters::{DropReason, Event},
-    frames::{BURST, Frames},
+    frames::{BURST, Frames, Handle},
     packet::{Dscp, Selection, bytes_at, ip},
     reserved::ServiceClass,
     subscriber::{
         home::key::HostAndMark,
-        plans::{Plans, UNKNOWN_ADDRESS},
+        plans::{FIRST_SUBSCRIBER, Plans, UNKNOWN_ADDRESS},
     },
     table::NIL,
     tables::Tables,
@@ -16,9 +17,61 @@ use crate::{
 };
 
 impl Bench {
+    /// Parses a burst, and finds each packet's subscriber and host. Returns the IP bytes, and the
+    /// packets that are not known to be of protected flows.
     #[inline(never)]
-    pub(super) fn find_subscribers(
+    pub(super) fn identify(
         &mut self,
+        received: &[Handle],
+        cache: &mut FlowCache,
+        (tables, plans): (&Tables, &Plans),
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) -> (u64, Selection) {
+        let (admission, mut marks) = (tables.admission.as_deref(), [Dscp(0); BURST]);
+        cache.set_time(now, admission.map_or(Nanos::NEVER, Admission::cache_life));
+        let ip_bytes = self.parse(received, tables, now, frames, |index, flow, dscp| {
+            cache.prefetch(flow);
+            marks[index % BURST] = dscp;
+        });
+        self.sample(tables, now, frames);
+
+        let missed = self.kept.without(self.recall(cache, &marks).within(self.plain));
+        if missed.is_empty() {
+            return (ip_bytes, missed);
+        }
+        admission.inspect(|admission| admission.prefetch(&self.burst.packets, missed));
+        self.find_subscribers(missed, plans, tables, now, frames);
+        let unsettled = admission.map_or(Selection::default(), |admission| {
+            admission.unsettled_for_cache(&self.burst.packets, missed, now)
+        });
+        for index in missed.within(self.plain).without(unsettled) {
+            let packet = &self.burst.packets[index];
+            if (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&packet.node) {
+                cache.insert(packet.flow, marks[index], packet.node, self.hosts[index]);
+            }
+        }
+        (ip_bytes, unsettled)
+    }
+
+    /// Returns the packets that the cache knows.
+    #[inline(never)]
+    fn recall(&mut self, cache: &FlowCache, marks: &[Dscp; BURST]) -> Selection {
+        let packets = self.burst.packets[..self.burst.len].iter_mut();
+        // From the last down, so that each packet's bit is shifted into its place.
+        let mut bits = 0;
+        for ((packet, host), &dscp) in packets.zip(&mut self.hosts).zip(marks).rev() {
+            let is_known;
+            (is_known, packet.node, *host) = cache.get(packet.flow, dscp);
+            bits = 2 * bits + u64::from(is_known);
+        }
+        Selection::of_bits(bits)
+    }
+
+    #[inline(never)]
+    fn find_subscribers(
+        &mut self,
+        chosen: Selection,
         plans: &Plans,
         tables: &Tables,
         now: Nanos,
@@ -27,7 +80,7 @@ impl Bench {
         let (packets, addresses) = (&mut self.burst.packets, &plans.addresses);
         let by_source = plans.end == ip::End::Source;
         let mut probes = [None; BURST];
-        for index in self.ipv4 {
+        for index in self.ipv4.within(chosen) {
             let (frame, at) = (frames.head(packets[index].handle), packets[index].ip_offset);
             let Some(header) = bytes_at::<20>(frame, at.into()) else { continue };
             let [source, destination] =
@@ -36,7 +89,7 @@ impl Bench {
             probes[index] = Some(addresses.probe_ipv4(address));
             self.hosts[index] = HostAndMark::new(address.into(), Dscp(header[1] >> 2));
         }
-        for index in self.ipv6 {
+        for index in self.ipv6.within(chosen) {
             let (frame, at) =
                 (frames.head(packets[index].handle), usize::from(packets[index].ip_offset));
             let Some(header) = frame.get(at..).and_then(<[u8]>::first_chunk::<40>) else {
@@ -50,11 +103,9 @@ impl Bench {
                 HostAndMark::new(address, Dscp((header[0] & 15) << 2 | header[1] >> 6));
         }
         let mut missed = Selection::default();
-        for (index, (packet, probe)) in
-            packets[..self.burst.len].iter_mut().zip(&probes).enumerate()
-        {
-            packet.node = probe.map_or(NIL, |probe| probe.slot());
-            if packet.node == NIL {
+        for index in chosen {
+            packets[index].node = probes[index].map_or(NIL, |probe| probe.slot());
+            if packets[index].node == NIL {
                 missed.insert(index);
             }
         }

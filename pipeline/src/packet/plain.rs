@@ -5,7 +5,7 @@
 use std::hint::select_unpredictable;
 
 use super::{
-    Family, FlowKey, bytes_at,
+    Dscp, Family, FlowKey, bytes_at,
     ether_type::{IPV4, IPV6, PPPOE_SESSION},
     protocol, u16_at, u32_at, vlan,
 };
@@ -60,6 +60,7 @@ pub(crate) struct PlainIpv4 {
     pub(crate) addresses: u64,
     pub(crate) ports: u32,
     pub(crate) protocol: u8,
+    pub(crate) dscp: Dscp,
     pub(crate) ip_length: u16,
 }
 
@@ -81,12 +82,19 @@ impl PlainIpv4 {
             && ip_length >= 20
             && u32::from(ip_length) + u32::from(at) <= length;
         let (addresses, ports) = (u64::from_be_bytes(bytes_at(header, 12)?), u32_at(header, 20)?);
-        is_plain.then_some(Self { addresses, ports, protocol, ip_length })
+        is_plain.then_some(Self {
+            addresses,
+            ports,
+            protocol,
+            dscp: Dscp(header[1] >> 2),
+            ip_length,
+        })
     }
 }
 
 pub(crate) struct PlainIpv6 {
     pub(crate) key: FlowKey,
+    pub(crate) dscp: Dscp,
     pub(crate) ip_length: u16,
 }
 
@@ -107,6 +115,7 @@ impl PlainIpv6 {
             protocol,
             family: Family::Ipv6,
         };
-        is_plain.then_some(Self { key, ip_length })
+        let dscp = Dscp((u16_at(header, 0)? >> 6) as u8 % 64);
+        is_plain.then_some(Self { key, dscp, ip_length })
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod cow_vec;
 pub(crate) mod flow_table;
+pub(crate) mod four_ways;
 pub(crate) mod hash_index;
 pub(crate) mod paged_vec;
 pub(crate) mod tag_queue;

@@ -5,7 +5,7 @@
 //! that is due beyond the wheel's last slot comes out then, and its owner puts it in again.
 
 use super::NIL;
-use crate::units::Nanos;
+use crate::{prefetch::prefetch, units::Nanos};
 
 /// A slot is 65.5 µs, and the wheel turns once in 268 ms.
 const SLOT_SHIFT: u32 = 16;
@@ -109,6 +109,9 @@ impl TimingWheel {
             self.occupied[place / 64] &= !(1 << (place % 64));
             self.first = self.occupied_from(slot).unwrap_or(NONE);
         }
+        self.chunks
+            .get(self.slots[self.first as usize % SLOTS].0 as usize)
+            .inspect(|&next| prefetch(next));
         let chunk = &self.chunks[head as usize];
         &chunk.items[..chunk.len as usize]
     }

@@ -36,7 +36,7 @@ impl Nanos {
 pub(crate) struct Ticks(u32);
 
 impl Ticks {
-    const SHIFT: u32 = 10;
+    pub(crate) const SHIFT: u32 = 10;
 
     #[inline(always)]
     pub(crate) fn at(time: Nanos) -> Self {

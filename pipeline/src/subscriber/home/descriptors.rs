@@ -1,5 +1,10 @@
 //! The fixed store of subscribers' queued packets, and first-in first-out queues threaded through
-//! it. A descriptor is a quarter of a cache line, and holds all that sending its packet needs.
+//! it. A descriptor holds all that sending its packet needs.
+//!
+//! Places are given out in order, round and round (next fit). So packets that arrive together, as
+//! TCP's do, share cache lines, and are fetched together when they leave.
+
+use std::hint::select_unpredictable;
 
 use crate::{
     frames::Handle,
@@ -12,10 +17,11 @@ use crate::{
 const LENGTH_BITS: u32 = 22;
 pub(crate) const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
 
-/// In `next`, marks a place that holds no packet. Below it is the next such place.
-const FREE: u32 = 1 << 31;
+/// There is a spare place for so many packets, so that a free one is never far to seek.
+const PACKETS_PER_SPARE: u32 = 8;
 
 #[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
 pub(crate) struct Descriptor {
     pub(crate) handle: Handle,
     pub(crate) arrived: Ticks,
@@ -44,13 +50,21 @@ impl Descriptor {
     }
 }
 
+#[derive(Clone, Copy, Default)]
+struct Place {
+    descriptor: Descriptor,
+    next: u32,
+}
+
 #[derive(Default)]
 pub(crate) struct Descriptors {
-    places: Vec<Descriptor>,
-    /// Apart from the descriptors, so that following a queue or adding to it needs little cache.
-    next: Vec<u32>,
-    /// The top of a stack, so that the place that is used next is the likeliest to be in the cache.
-    free: u32,
+    places: Vec<Place>,
+    /// A bit for each place that is free, apart from those in `at_hand`.
+    free: Vec<u64>,
+    /// The free places that were taken from one word of `free`, and the first place of that word.
+    at_hand: u64,
+    at_hand_from: u32,
+    capacity: u32,
     /// In frames' own bytes, which no reload changes. Whoever adds or takes packets keeps it, and
     /// may do so for several at once.
     pub(crate) backlog: Backlog,
@@ -61,15 +75,19 @@ pub(crate) struct Descriptors {
 impl Descriptors {
     /// Makes room for so many packets in all.
     pub(crate) fn reserve(&mut self, packets: u32) {
-        // The stack has always ended with the first place beyond the last.
-        let had = self.places.len() as u32;
-        self.places.resize(packets.max(had) as usize, Descriptor::default());
-        self.next.extend((had..packets).map(|place| FREE | (place + 1)));
+        self.capacity = self.capacity.max(packets);
+        let words = (self.capacity + self.capacity / PACKETS_PER_SPARE).div_ceil(u64::BITS);
+        self.free.resize(words as usize, u64::MAX);
+        self.places.resize((words * u64::BITS) as usize, Place::default());
     }
 
     #[inline(always)]
     pub(crate) fn capacity(&self) -> u32 {
-        self.places.len() as u32
+        self.capacity
+    }
+
+    pub(crate) fn places(&self) -> usize {
+        self.places.len()
     }
 
     /// The packets in some of the places, with how long each has waited.
@@ -78,9 +96,43 @@ impl Descriptors {
         (first, places): (usize, usize),
         now: Nanos,
     ) -> impl Iterator<Item = (Packet, Nanos)> {
-        let part = self.places.iter().zip(&self.next).skip(first).take(places);
-        let held = part.filter(|&(_, &next)| next == NIL || next & FREE == 0);
-        held.map(move |(held, _)| (held.packet(), held.arrived.age(now)))
+        let part = self.places.iter().enumerate().skip(first).take(places);
+        let held = part.filter(|&(place, _)| {
+            let is_at_hand = place / 64 == self.at_hand_from as usize / 64;
+            (self.free[place / 64] | (u64::from(is_at_hand) * self.at_hand)) >> (place % 64) & 1
+                == 0
+        });
+        held.map(move |(_, held)| (held.descriptor.packet(), held.descriptor.arrived.age(now)))
+    }
+
+    #[inline(always)]
+    fn allocate(&mut self) -> u32 {
+        if self.at_hand == 0 {
+            self.take_next_word();
+        }
+        let place = self.at_hand_from + self.at_hand.trailing_zeros();
+        self.at_hand &= self.at_hand - 1;
+        place
+    }
+
+    #[cold]
+    fn take_next_word(&mut self) {
+        let after = self.at_hand_from as usize / 64 + 1;
+        let Some(word) =
+            (after..self.free.len()).chain(0..after).find(|&word| self.free[word] != 0)
+        else {
+            unreachable!("the caller has seen that there is room")
+        };
+        (self.at_hand, self.at_hand_from) =
+            (std::mem::take(&mut self.free[word]), word as u32 * 64);
+    }
+
+    /// Starts loading a place, unless it is [`NIL`].
+    #[inline(always)]
+    fn prefetch(&self, place: u32) {
+        if let Some(last) = self.places.len().checked_sub(1) {
+            prefetch(&self.places[(place as usize).min(last)].next);
+        }
     }
 }
 
@@ -108,15 +160,12 @@ impl PacketQueue {
     /// The caller has seen that the store has room.
     #[inline(always)]
     pub(crate) fn push(&mut self, descriptor: Descriptor, store: &mut Descriptors) {
-        let place = store.free;
-        store.places[place as usize] = descriptor;
-        store.free = std::mem::replace(&mut store.next[place as usize], NIL) & !FREE;
-        if self.is_empty() {
-            self.head = place;
-            store.busy_queues += 1;
-        } else {
-            store.next[self.tail as usize] = place;
-        }
+        // Whether the queue is empty is too hard to predict for a branch.
+        let (place, is_first) = (store.allocate(), self.is_empty());
+        store.places[select_unpredictable(is_first, place, self.tail) as usize].next = place;
+        store.places[place as usize] = Place { descriptor, next: NIL };
+        self.head = select_unpredictable(is_first, place, self.head);
+        store.busy_queues += u32::from(is_first);
         self.tail = place;
         self.packets += 1;
         self.bytes += descriptor.length();
@@ -124,40 +173,38 @@ impl PacketQueue {
 
     #[inline(always)]
     pub(crate) fn pop(&mut self, store: &mut Descriptors) -> Option<Descriptor> {
-        let descriptor = *store.places.get(self.head as usize)?;
-        self.head = self.release(self.head, descriptor, store);
+        let Place { descriptor, next } = *store.places.get(self.head as usize)?;
+        store.prefetch(next);
+        self.release(self.head, descriptor, store);
+        self.head = next;
         Some(descriptor)
     }
 
-    /// Returns the place that came after it.
     #[inline(always)]
-    fn release(&mut self, place: u32, descriptor: Descriptor, store: &mut Descriptors) -> u32 {
-        let next = std::mem::replace(&mut store.next[place as usize], FREE | store.free);
-        store.free = place;
+    fn release(&mut self, place: u32, descriptor: Descriptor, store: &mut Descriptors) {
+        store.free[place as usize / 64] |= 1 << (place % 64);
         self.bytes -= descriptor.length();
         self.packets -= 1;
-        if self.is_empty() {
-            store.busy_queues -= 1;
-        }
-        next
+        store.busy_queues -= u32::from(self.is_empty());
     }
 
     fn places(&self, store: &Descriptors) -> impl Iterator<Item = u32> {
-        let next = |&place: &u32| store.next.get(place as usize).copied();
+        let next = |&place: &u32| store.places.get(place as usize).map(|place| place.next);
         std::iter::successors(Some(self.head), next).take(self.packets as usize)
     }
 
     pub(crate) fn iter<'a>(&self, store: &'a Descriptors) -> impl Iterator<Item = &'a Descriptor> {
-        self.places(store).map(|place| &store.places[place as usize])
+        self.places(store).map(|place| &store.places[place as usize].descriptor)
     }
 
     /// Takes out the packet that has so many before it.
     pub(crate) fn remove(&mut self, nth: usize, store: &mut Descriptors) -> Option<Descriptor> {
         let Some(before) = nth.checked_sub(1) else { return self.pop(store) };
         let before = self.places(store).nth(before)?;
-        let place = store.next[before as usize];
-        let descriptor = *store.places.get(place as usize)?;
-        store.next[before as usize] = self.release(place, descriptor, store);
+        let place = store.places[before as usize].next;
+        let Place { descriptor, next } = *store.places.get(place as usize)?;
+        store.places[before as usize].next = next;
+        self.release(place, descriptor, store);
         if self.tail == place {
             self.tail = before;
         }
@@ -167,8 +214,6 @@ impl PacketQueue {
     /// Starts loading the first packet's descriptor.
     #[inline(always)]
     pub(crate) fn prefetch(&self, store: &Descriptors) {
-        if let Some(last) = store.places.len().checked_sub(1) {
-            prefetch(&store.places[(self.head as usize).min(last)]);
-        }
+        store.prefetch(self.head);
     }
 }

@@ -264,7 +264,7 @@ impl Drr {
         aqm: &HomeAqm,
         (tables, store): (&mut DrrTables, &mut Descriptors),
         cx: &mut Context,
-        mut send: impl FnMut(Departure, &mut Context) -> Sent,
+        mut send: impl FnMut(Departure) -> Sent,
     ) {
         while let Some((slot, tin, is_ahead)) = self.next(tables) {
             let Flow { queue, aqm: state, .. } = &mut tables.flows[slot];
@@ -273,7 +273,7 @@ impl Drr {
                 packet = aqm.first_survivor(packet, (queue, state), self.flows, store, cx);
             }
             *self.packets_mut(tin) -= before - queue.packets;
-            let Sent { cost, wants_more } = send(Departure { packet, is_ahead }, cx);
+            let Sent { cost, wants_more } = send(Departure { packet, is_ahead });
             self.charge(slot, tin, cost, tables);
             if !wants_more {
                 return;

@@ -13,9 +13,11 @@ use super::{
     flow_aqm::{FlowAqm, HomeAqm},
     key::HomeKey,
 };
-use crate::{scheduler::Context, units::Nanos};
-
-pub(super) const WAYS: usize = 4;
+use crate::{
+    scheduler::Context,
+    table::four_ways::{WAYS, matches},
+    units::Nanos,
+};
 
 /// The fields that every packet needs come first.
 #[derive(Clone, Copy, Default)]
@@ -42,19 +44,6 @@ pub(super) struct FewFlows {
 fn count(ways: u8) -> u32 {
     const COUNTS: [u8; 16] = [0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
     COUNTS[usize::from(ways % 16)].into()
-}
-
-/// A bit for each of the words that is `wanted`.
-#[inline(always)]
-fn matches(words: [u32; WAYS], wanted: u32) -> u32 {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use safe_arch::{cast_to_m128_from_m128i, cmp_eq_mask_i32_m128i, m128i, move_mask_m128};
-        let equal = cmp_eq_mask_i32_m128i(m128i::from(words), m128i::from([wanted; WAYS]));
-        move_mask_m128(cast_to_m128_from_m128i(equal)) as u32
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    (0..WAYS).fold(0, |bits, way| bits | u32::from(words[way] == wanted) << way)
 }
 
 impl FewFlows {
@@ -123,7 +112,7 @@ impl FewFlows {
         (aqm, head_start): (&HomeAqm, i32),
         store: &mut Descriptors,
         cx: &mut Context,
-        mut send: impl FnMut(Departure, &mut Context) -> Sent,
+        mut send: impl FnMut(Departure) -> Sent,
     ) {
         let (mut ranks, now) = (self.ranks(self.busy), cx.now);
         let mut harmless_wait = if self.watched == 0 { aqm.harmless_wait } else { Nanos::ZERO };
@@ -135,15 +124,13 @@ impl FewFlows {
                 packet = self.first_survivor(way, packet, aqm, store, cx);
                 harmless_wait = Nanos::ZERO;
             }
-            let Sent { cost, wants_more } = send(Departure { packet, is_ahead: rank >> 2 > 0 }, cx);
+            let Sent { cost, wants_more } = send(Departure { packet, is_ahead: rank >> 2 > 0 });
             let (left, is_empty) =
                 (rank - (self.weigh(way, self.busy, cost) << 2), self.queues[way].is_empty());
-            (self.deficits[way], ranks[way]) = (left >> 2, left);
-            if is_empty {
-                ranks[way] = i32::MIN;
-                self.busy ^= 1 << way;
-            }
-            if !wants_more || self.busy == 0 {
+            self.deficits[way] = left >> 2;
+            ranks[way] = select_unpredictable(is_empty, i32::MIN, left);
+            self.busy ^= u8::from(is_empty) << way;
+            if !wants_more | (self.busy == 0) {
                 break rank;
             }
         };

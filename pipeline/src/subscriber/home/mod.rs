@@ -12,9 +12,11 @@ pub(crate) mod flow_aqm;
 pub(crate) mod key;
 mod tins;
 
+use std::hint::select_unpredictable;
+
 use descriptors::{Descriptor, Descriptors, PacketQueue};
 use drr::{Drr, DrrTables};
-use few_flows::{FewFlows, WAYS};
+use few_flows::FewFlows;
 use flow_aqm::HomeAqm;
 use key::HomeKey;
 use tins::Tin;
@@ -25,6 +27,7 @@ use crate::{
     packet::Packet,
     prefetch::prefetch,
     scheduler::Context,
+    table::four_ways::WAYS,
     units::{Backlog, ByteTime},
 };
 
@@ -236,7 +239,7 @@ impl Home {
         aqm: &HomeAqm,
         store: &mut Store,
         cx: &mut Context,
-        send: impl FnMut(Departure, &mut Context) -> Sent,
+        send: impl FnMut(Departure) -> Sent,
     ) {
         let before = store.descriptors.backlog;
         if self.has_many {
@@ -273,15 +276,13 @@ impl Home {
         // A home of many flows has none in `few`.
         let way = self.few.find(key)?;
         let queue = &self.few.queues[way];
-        if queue.is_empty() && self.few.deficits[way] > 0 {
+        if select_unpredictable(queue.is_empty(), self.few.deficits[way], 0) > 0 {
             return None;
         }
         let has_room = has_room(queue, self);
         if has_room {
             (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
-            if self.few.queues[way].is_empty() {
-                self.few.busy |= 1 << way;
-            }
+            self.few.busy |= 1 << way;
             self.few.queues[way].push(packet, store);
         }
         Some(has_room)

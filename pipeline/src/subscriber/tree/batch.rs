@@ -51,6 +51,7 @@ impl Tree {
     }
 
     /// Sends those of the `idle` subscribers' packets whose plans and sites are clear, and returns them.
+    /// The outbox must be empty.
     #[inline(never)]
     pub(super) fn pass_clear(
         &mut self,
@@ -63,7 +64,7 @@ impl Tree {
             return Selection::default();
         }
         let (now, wire, is_shard) = (cx.now, self.rules.wire, self.settings.shard.is_some());
-        let (mut passed, places, mut sent) = (idle, outbox.places(), Volume::default());
+        let (mut passed, mut sent) = (idle, Volume::default());
         'packets: for index in idle {
             let packet = &burst.packets[index];
             let (record, length) = (&mut self.records[packet.node], packet.length);
@@ -90,7 +91,7 @@ impl Tree {
             record.plan.catch_up(now, idle_credit(record.plan.byte_time));
             record.plan.charge(cost);
             record.sent.count(length);
-            places[sent.packets as usize] = packet.handle;
+            outbox.set(sent.packets as usize, packet.handle);
             sent.count(length);
         }
         outbox.extend(sent);

@@ -19,6 +19,10 @@ const ROOM: Nanos = Nanos(STALL_CREDIT.0 / 2);
 /// The frames' headers are fetched so many at a time, while the next visits are made.
 const FRAMES_PER_PREFETCH: usize = 4;
 
+/// A subscriber's state is fetched so many visits before theirs.
+const LOOKAHEAD: usize = 8;
+pub(super) const DUE: usize = (LOOKAHEAD + CHUNK).next_power_of_two();
+
 /// Bounds the work of one call, so that arrivals are not kept waiting.
 const MOST_WAKINGS: usize = 256;
 
@@ -84,7 +88,8 @@ impl Tree {
         self.link_is_full = outbox.take_port_was_full()
             || !has_room && (self.link_is_full || link.waits_on_other_shards());
         let mut charged = self.send_priority_packets(outbox, cx);
-        let (mut wakings, mut fetched) = (0, outbox.frames().len());
+        let first_visited = outbox.frames().len();
+        let (mut wakings, mut fetched) = (0, first_visited);
         while outbox.has_room() {
             let link = &self.sites[LINK];
             let may_send = link.clock.allows(now) & self.priority.is_empty();
@@ -110,6 +115,7 @@ impl Tree {
                 fetched = outbox.frames().len();
             }
         }
+        self.waits.record(first_visited..outbox.frames().len(), &mut cx.ledger.counters.delays);
         let is_served = self.priority.is_empty() && self.sites[LINK].waiting.is_empty();
         self.is_idle = is_served && self.due_range.is_empty() && self.wheel.due() > now;
         self.link_is_full &= !self.is_idle;
@@ -141,26 +147,32 @@ impl Tree {
 
     #[inline(always)]
     fn next_due(&mut self, now: Nanos) -> Option<u32> {
-        if self.due_range.is_empty() && self.wheel.due() <= now {
-            self.load_due(now);
+        if self.due_range.len() <= LOOKAHEAD && self.wheel.due() <= now {
+            self.take_due(now);
         }
-        self.due_range.next().map(|place| self.due[place])
+        // Those that follow are loaded in two stages, while this one is served.
+        let place = self.due_range.next()?;
+        self.due_request(place + LOOKAHEAD).inspect(|busy| busy.prefetch());
+        self.due_request(place + LOOKAHEAD / 2).inspect(|busy| self.prefetch_visit(busy));
+        Some(self.due[place % DUE])
     }
 
-    /// Takes a batch out of the wheel, and loads it in stages so that the waits for memory overlap.
+    #[inline(always)]
+    fn due_request(&self, place: usize) -> Option<&Busy> {
+        self.busy.get(self.due[place % DUE] as usize).filter(|_| place < self.due_range.end)
+    }
+
     #[inline(never)]
-    fn load_due(&mut self, now: Nanos) {
-        let mut count = 0;
-        while count + CHUNK <= self.due.len()
-            && let items @ [_, ..] = self.wheel.pop(now)
-        {
-            self.due[count..][..items.len()].copy_from_slice(items);
-            count += items.len();
+    fn take_due(&mut self, now: Nanos) {
+        let (had, start) = (self.due_range.end, self.due_range.start);
+        for &item in self.wheel.pop(now) {
+            self.due[self.due_range.end % DUE] = item;
+            self.due_range.end += 1;
         }
-        self.due_range = 0..count;
-        let requests = self.due[..count].iter().filter_map(|&item| self.busy.get(item as usize));
-        requests.clone().for_each(Busy::prefetch);
-        requests.for_each(|busy| self.prefetch_visit(busy));
+        // Those that are near the front already have missed their stages.
+        let requests = |end| (had..end).filter_map(|place| self.due_request(place));
+        requests(start + LOOKAHEAD).for_each(Busy::prefetch);
+        requests(start + LOOKAHEAD / 2).for_each(|busy| self.prefetch_visit(busy));
     }
 
     #[inline(always)]

@@ -25,6 +25,7 @@ mod site;
 mod unknown;
 mod update;
 mod visit;
+mod waits;
 
 use std::{ops::Range, sync::Arc};
 
@@ -34,6 +35,7 @@ use requests::Request;
 use site::Site;
 use unknown::UnknownAddresses;
 use update::Update;
+use waits::Waits;
 
 use super::{
     home::{
@@ -53,11 +55,7 @@ use crate::{
     packet::{Packet, Wire},
     prefetch::prefetch,
     scheduler::Context,
-    table::{
-        paged_vec::PagedVec,
-        tag_queue::TagLinks,
-        timing_wheel::{CHUNK, TimingWheel},
-    },
+    table::{paged_vec::PagedVec, tag_queue::TagLinks, timing_wheel::TimingWheel},
     units::{Backlog, ByteTime, Nanos, Rate},
 };
 
@@ -141,9 +139,11 @@ pub(crate) struct Tree {
     /// The bytes that may wait there.
     priority_limit: u32,
     wheel: TimingWheel,
-    /// What has left the wheel and is being loaded: the part in `due_range`.
-    due: [u32; 2 * CHUNK],
+    /// What has left the wheel and is being loaded: a ring, with the part in `due_range` in use.
+    due: [u32; departures::DUE],
     due_range: Range<usize>,
+    /// How long the frames that visits have put in the outbox have waited.
+    waits: Waits,
     /// The link had time to send and nothing to send.
     is_idle: bool,
     /// It has had to stop since it was last idle, so every request must wait its turn there.
@@ -193,7 +193,8 @@ impl Tree {
             priority: PacketQueue::default(),
             priority_limit: 0,
             wheel: TimingWheel::default(),
-            due: [0; 2 * CHUNK],
+            due: [0; departures::DUE],
+            waits: Waits::default(),
             due_range: 0..0,
             is_idle: true,
             link_is_full: false,
@@ -308,7 +309,7 @@ impl Tree {
         now: Nanos,
     ) -> (impl Iterator<Item = (Packet, Nanos)>, usize) {
         let descriptors = &self.store.descriptors;
-        (descriptors.packets(places, now), descriptors.capacity() as usize)
+        (descriptors.packets(places, now), descriptors.places())
     }
 
     /// Gives up a packet that is first of its flow, whatever the clocks say, with its time of arrival.
@@ -319,7 +320,7 @@ impl Tree {
             (0..MOST_LOOKED_AT).find_map(|_| {
                 let home = &mut self.busy.get_mut(self.surrendering)?.home;
                 let mut held = None;
-                home.drain(&HomeAqm::NONE, &mut self.store, cx, |departure, _| {
+                home.drain(&HomeAqm::NONE, &mut self.store, cx, |departure| {
                     held = Some(departure.packet);
                     Sent { cost: departure.packet.length(), wants_more: false }
                 });

@@ -8,7 +8,8 @@ use super::{
     requests::Charge,
 };
 use crate::{
-    counters::{Lane, Volume},
+    counters::Volume,
+    frames::BURST,
     outbox::Outbox,
     pacer::Pacer,
     packet::FULL_FRAME,
@@ -59,31 +60,24 @@ impl Tree {
             (&self.rules.wire, &self.settings.wire, self.has_one_wire);
         // Where the link counts other bytes than plans do, it may go a little into debt.
         let budget = link.allowed(now, record.plan.allowed(now, share));
-        let (places, mut visit, mut priority_delay) = (outbox.places(), Visit::default(), 0);
+        let (first, mut visit) = (outbox.frames().len(), Visit::default());
         home.drain(
             &aqm,
             &mut self.store,
             cx,
             #[inline(always)]
-            |Departure { packet, is_ahead }, cx| {
+            |Departure { packet, is_ahead }| {
                 let (length, delay) = (packet.length(), packet.arrived.age(now));
-                let cost = wire.cost(length);
-                places[visit.sent.packets as usize] = packet.handle;
+                let (cost, place) = (wire.cost(length), first + visit.sent.packets as usize);
+                outbox.set(place, packet.handle);
+                self.waits.set(place, delay, is_ahead);
                 visit.sent.count(length);
                 visit.cost += cost;
                 if !has_one_wire {
                     visit.link_cost += link_wire.cost(length);
                 }
                 visit.delay.0 += delay.0;
-                if is_ahead {
-                    cx.ledger.counters.delays[Lane::Priority as usize].count(delay);
-                    priority_delay += delay.0;
-                } else {
-                    cx.ledger.counters.delays[Lane::Backlogged as usize].count(delay);
-                }
-                let wants_more =
-                    visit.cost < budget && (visit.sent.packets as usize) < places.len();
-                Sent { cost, wants_more }
+                Sent { cost, wants_more: (visit.cost < budget) & (place + 1 < BURST) }
             },
         );
         outbox.extend(visit.sent);
@@ -91,11 +85,6 @@ impl Tree {
         if has_one_wire {
             visit.link_cost = visit.cost;
         }
-        let delays = &mut cx.ledger.counters.delays;
-        if priority_delay > 0 {
-            delays[Lane::Priority as usize].add_to_total(Nanos(priority_delay));
-        }
-        delays[Lane::Backlogged as usize].add_to_total(Nanos(visit.delay.0 - priority_delay));
         link.charge(visit.link_cost);
         record.plan.charge(visit.cost);
         record.sent.add(visit.sent);
