@@ -164,24 +164,35 @@ impl Delays {
         self.total += u128::from(delay.0);
     }
 
-    /// `longer_than` says how many of the `packets` waited longer than a bound.
+    /// `longer_than` says how many of the `packets` waited longer than a bound. Returns the lowest
+    /// bucket that got any. It is quickest if that is `likely`.
     #[inline(always)]
     pub(crate) fn record_many(
         &mut self,
-        mut packets: u32,
-        total: Nanos,
+        (packets, total): (u32, Nanos),
+        likely: usize,
         longer_than: impl Fn(Nanos) -> u32,
-    ) {
+    ) -> usize {
         self.total += u128::from(total.0);
-        for (bound, count) in Self::BOUNDS.into_iter().zip(&mut self.counts) {
-            let longer = longer_than(Nanos(bound));
-            *count += u64::from(packets - longer);
-            packets = longer;
-            if packets == 0 {
-                return;
-            }
+        let beyond =
+            |bucket| Self::BOUNDS.get(bucket).map_or(0, |&bound| longer_than(Nanos(bound)));
+        let mut count = |bucket: usize, packets: u32| self.counts[bucket] += u64::from(packets);
+        let (mut bucket, beyond_likely) = (likely, beyond(likely));
+        let (mut lowest, mut counted) = (likely, beyond_likely);
+        while counted < packets {
+            let more = if bucket == 0 { packets } else { beyond(bucket - 1) };
+            count(bucket, more - counted);
+            (counted, lowest, bucket) = (more, bucket, bucket.saturating_sub(1));
         }
-        self.counts[Self::BOUNDS.len()] += u64::from(packets);
+        (bucket, counted) = (likely, beyond_likely);
+        while counted > 0 {
+            bucket += 1;
+            let fewer = beyond(bucket);
+            count(bucket, counted - fewer);
+            lowest = if counted == packets { bucket } else { lowest };
+            counted = fewer;
+        }
+        lowest
     }
 
     #[inline]

@@ -29,8 +29,13 @@ pub trait Frames {
     /// in the head.
     fn remove(&mut self, frame: Handle, at: usize, bytes: usize) -> bool;
 
-    /// A hint that these frames, which have been queued for a while, are about to be sent.
-    fn prefetch(&self, _frames: &[Handle]) {}
+    /// A hint that this frame, which has been queued for a while, is about to be sent.
+    #[inline(always)]
+    fn prefetch(_frame: Handle)
+    where
+        Self: Sized,
+    {
+    }
 
     /// Takes back dropped frames, each with its reason.
     fn discard(&mut self, frames: &[Handle], reasons: &[DropReason]);

@@ -34,6 +34,7 @@ mod table;
 mod tables;
 mod units;
 mod virtual_link;
+mod waits;
 
 pub use admission::Congestion;
 pub use class::ClassVolumes;

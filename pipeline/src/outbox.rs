@@ -2,6 +2,7 @@
 
 use crate::{
     BURST, Burst, DropReason, Frames, Handle, Nanos, Volume, ledger::Ledger, packet::Packet,
+    waits::Waits,
 };
 
 /// A port that takes nothing for this long is treated as stalled until it takes something.
@@ -13,6 +14,8 @@ const FULL_PORT_REFUSALS: u32 = 4;
 
 pub(crate) struct Outbox {
     frames: [Handle; BURST],
+    /// Of the frames that subscribers' visits have put here.
+    pub(crate) waits: Waits,
     len: usize,
     bytes: u64,
     refused_since: Option<Nanos>,
@@ -25,6 +28,7 @@ impl Default for Outbox {
     fn default() -> Self {
         Self {
             frames: [Handle::default(); BURST],
+            waits: Waits::default(),
             len: 0,
             bytes: 0,
             refused_since: None,

@@ -143,14 +143,14 @@ impl Frames for Mbufs {
     }
 
     #[cfg(target_arch = "x86_64")]
-    fn prefetch(&self, frames: &[Handle]) {
+    #[inline(always)]
+    fn prefetch(frame: Handle) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        for first in frames.iter().map(|&frame| address(frame).cast::<i8>()) {
-            // SAFETY: every x86-64 has SSE, and a prefetch cannot fault.
-            unsafe {
-                _mm_prefetch::<_MM_HINT_T0>(first);
-                _mm_prefetch::<_MM_HINT_T0>(first.wrapping_add(64));
-            }
+        let first = address(frame).cast::<i8>();
+        // SAFETY: every x86-64 has SSE, and a prefetch cannot fault.
+        unsafe {
+            _mm_prefetch::<_MM_HINT_T0>(first);
+            _mm_prefetch::<_MM_HINT_T0>(first.wrapping_add(64));
         }
     }
 

@@ -43,14 +43,14 @@ impl Egress {
 
     /// Fills the outbox. False if nothing is due.
     #[inline(never)]
-    pub(super) fn schedule_subscribers(&mut self, now: Nanos, frames: &mut dyn Frames) -> bool {
+    pub(super) fn schedule_subscribers<F: Frames>(&mut self, now: Nanos, frames: &mut F) -> bool {
         let Some(tree) = &mut self.tree else { return false };
         let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
         let mut sent = 0;
         if !cx.pool.backlog().is_empty() {
             sent += discipline.dequeue_reserved(tree.link_clock(now), outbox, &mut cx);
         }
-        let (charged, ran_out) = tree.dequeue(outbox, &mut cx);
+        let (charged, ran_out) = tree.dequeue(&mut tree.output::<F>(outbox), &mut cx);
         if ran_out && !cx.pool.backlog().is_empty() {
             sent += discipline.dequeue_burst(tree.link_clock(now), outbox, &mut cx).0;
         }

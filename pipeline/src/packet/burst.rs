@@ -1,7 +1,7 @@
 //! Packet descriptors, and the burst in which they travel from ingress to egress.
 
 use super::FlowId;
-use crate::{BURST, Colour, Frames, Handle, Nanos};
+use crate::{BURST, Colour, Frames, Handle, Nanos, units::Backlog};
 
 /// All that the stages after parsing need to know of a frame, in half a cache line.
 #[derive(Clone, Copy, Debug)]
@@ -130,6 +130,16 @@ impl Burst {
     #[inline]
     pub(crate) fn clear(&mut self) {
         (self.len, self.bytes, self.padded_bytes) = (0, 0, 0);
+    }
+
+    #[inline]
+    pub(crate) fn backlog_of(&self, chosen: Selection) -> Backlog {
+        let bytes = |some: Selection| -> u64 {
+            some.into_iter().map(|index| u64::from(self.packets[index].length)).sum()
+        };
+        let (packets, others) = (chosen.len(), Selection::first(self.len).without(chosen));
+        let bytes = if 2 * packets > self.len { self.bytes - bytes(others) } else { bytes(chosen) };
+        Backlog { packets: packets as u32, bytes }
     }
 
     /// Closes up the chosen packets, in order, and adds up their lengths afresh.

@@ -58,8 +58,24 @@ impl Wire {
 
     #[inline(always)]
     pub(crate) fn cost(self, length: u32) -> u32 {
-        let bytes = length.max(self.shortest).wrapping_add_signed(self.overhead);
-        if self.coding == Coding::Plain { bytes } else { self.coded(bytes) }
+        let bytes = self.uncoded_cost(length);
+        if self.has_coding() { self.coded(bytes) } else { bytes }
+    }
+
+    #[inline(always)]
+    pub(crate) fn uncoded_cost(self, length: u32) -> u32 {
+        length.max(self.shortest).wrapping_add_signed(self.overhead)
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_coding(self) -> bool {
+        self.coding != Coding::Plain
+    }
+
+    /// What a frame costs at least, beyond its length.
+    #[inline(always)]
+    pub(crate) fn least_overhead(self) -> i32 {
+        self.overhead
     }
 
     #[cold]

@@ -52,7 +52,12 @@ impl Ticks {
     /// How long ago it was. It must not be after `now`.
     #[inline(always)]
     pub(crate) fn age(self, now: Nanos) -> Nanos {
-        Nanos(u64::from(Self::at(now).0.wrapping_sub(self.0)) << Self::SHIFT)
+        Nanos(u64::from(self.ticks_old(now)) << Self::SHIFT)
+    }
+
+    #[inline(always)]
+    pub(crate) fn ticks_old(self, now: Nanos) -> u32 {
+        Self::at(now).0.wrapping_sub(self.0)
     }
 }
 

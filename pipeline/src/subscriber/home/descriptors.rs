@@ -10,7 +10,6 @@ use crate::{
     frames::Handle,
     packet::Packet,
     prefetch::prefetch,
-    table::NIL,
     units::{Backlog, Nanos, Ticks},
 };
 
@@ -19,6 +18,7 @@ pub(crate) const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
 
 /// There is a spare place for so many packets, so that a free one is never far to seek.
 const PACKETS_PER_SPARE: u32 = 8;
+const LEAST_WORDS: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
@@ -53,6 +53,7 @@ impl Descriptor {
 #[derive(Clone, Copy, Default)]
 struct Place {
     descriptor: Descriptor,
+    /// Zero for the last of a queue, so that it can be prefetched without a branch.
     next: u32,
 }
 
@@ -117,9 +118,11 @@ impl Descriptors {
 
     #[cold]
     fn take_next_word(&mut self) {
+        // It goes round no more of the store than it needs, so that more stays in the cache.
+        let needed = (2 * self.backlog.packets as usize / 64 + LEAST_WORDS).min(self.free.len());
         let after = self.at_hand_from as usize / 64 + 1;
         let Some(word) =
-            (after..self.free.len()).chain(0..after).find(|&word| self.free[word] != 0)
+            (after..needed).chain(0..self.free.len()).find(|&word| self.free[word] != 0)
         else {
             unreachable!("the caller has seen that there is room")
         };
@@ -127,28 +130,22 @@ impl Descriptors {
             (std::mem::take(&mut self.free[word]), word as u32 * 64);
     }
 
-    /// Starts loading a place, unless it is [`NIL`].
+    /// Starts loading a place, which may lie across two cache lines.
     #[inline(always)]
     fn prefetch(&self, place: u32) {
-        if let Some(last) = self.places.len().checked_sub(1) {
-            prefetch(&self.places[(place as usize).min(last)].next);
+        if let Some(place) = self.places.get(place as usize) {
+            prefetch(place);
+            prefetch(&place.next);
         }
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct PacketQueue {
     head: u32,
     tail: u32,
     pub(crate) packets: u32,
     pub(crate) bytes: u32,
-}
-
-impl Default for PacketQueue {
-    #[inline(always)]
-    fn default() -> Self {
-        Self { head: NIL, tail: NIL, packets: 0, bytes: 0 }
-    }
 }
 
 impl PacketQueue {
@@ -163,7 +160,7 @@ impl PacketQueue {
         // Whether the queue is empty is too hard to predict for a branch.
         let (place, is_first) = (store.allocate(), self.is_empty());
         store.places[select_unpredictable(is_first, place, self.tail) as usize].next = place;
-        store.places[place as usize] = Place { descriptor, next: NIL };
+        store.places[place as usize] = Place { descriptor, next: 0 };
         self.head = select_unpredictable(is_first, place, self.head);
         store.busy_queues += u32::from(is_first);
         self.tail = place;
@@ -171,13 +168,25 @@ impl PacketQueue {
         self.bytes += descriptor.length();
     }
 
+    /// It must not be empty.
+    #[inline(always)]
+    pub(crate) fn first(&self, store: &Descriptors) -> Descriptor {
+        store.places[self.head as usize].descriptor
+    }
+
+    /// It must not be empty.
+    #[inline(always)]
+    pub(crate) fn take_first(&mut self, store: &mut Descriptors) -> Descriptor {
+        let Place { descriptor, next } = store.places[self.head as usize];
+        store.prefetch(next);
+        let place = std::mem::replace(&mut self.head, next);
+        self.release(place, descriptor, store);
+        descriptor
+    }
+
     #[inline(always)]
     pub(crate) fn pop(&mut self, store: &mut Descriptors) -> Option<Descriptor> {
-        let Place { descriptor, next } = *store.places.get(self.head as usize)?;
-        store.prefetch(next);
-        self.release(self.head, descriptor, store);
-        self.head = next;
-        Some(descriptor)
+        (!self.is_empty()).then(|| self.take_first(store))
     }
 
     #[inline(always)]
@@ -200,9 +209,8 @@ impl PacketQueue {
     /// Takes out the packet that has so many before it.
     pub(crate) fn remove(&mut self, nth: usize, store: &mut Descriptors) -> Option<Descriptor> {
         let Some(before) = nth.checked_sub(1) else { return self.pop(store) };
-        let before = self.places(store).nth(before)?;
-        let place = store.places[before as usize].next;
-        let Place { descriptor, next } = *store.places.get(place as usize)?;
+        let (before, place) = (self.places(store).nth(before)?, self.places(store).nth(nth)?);
+        let Place { descriptor, next } = store.places[place as usize];
         store.places[before as usize].next = next;
         self.release(place, descriptor, store);
         if self.tail == place {

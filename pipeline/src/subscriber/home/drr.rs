@@ -268,10 +268,13 @@ impl Drr {
     ) {
         while let Some((slot, tin, is_ahead)) = self.next(tables) {
             let Flow { queue, aqm: state, .. } = &mut tables.flows[slot];
-            let (before, Some(mut packet)) = (queue.packets, queue.pop(store)) else { return };
-            if packet.arrived.age(cx.now) >= aqm.harmless_wait || !state.is_at_rest() {
-                packet = aqm.first_survivor(packet, (queue, state), self.flows, store, cx);
+            let before = queue.packets;
+            if queue.first(store).arrived.ticks_old(cx.now) >= aqm.harmless_wait
+                || !state.is_at_rest()
+            {
+                aqm.judge((queue, state), self.flows, store, cx);
             }
+            let packet = queue.take_first(store);
             *self.packets_mut(tin) -= before - queue.packets;
             let Sent { cost, wants_more } = send(Departure { packet, is_ahead });
             self.charge(slot, tin, cost, tables);

@@ -5,19 +5,19 @@
 //! first. A packet costs its flow as many times its size as its host has busy flows, so that hosts
 //! share first, as in CAKE's `dual-dsthost` and `dual-srchost`.
 
-use std::hint::select_unpredictable;
-
 use super::{
     Departure, Sent,
-    descriptors::{Descriptor, Descriptors, PacketQueue},
+    descriptors::{Descriptors, PacketQueue},
     flow_aqm::{FlowAqm, HomeAqm},
     key::HomeKey,
 };
 use crate::{
     scheduler::Context,
     table::four_ways::{WAYS, matches},
-    units::Nanos,
 };
+
+/// Puts a way behind all that have packets, and leaves its deficit in the bits below.
+const EMPTY: i32 = 1 << 30;
 
 /// The fields that every packet needs come first.
 #[derive(Clone, Copy, Default)]
@@ -82,16 +82,20 @@ impl FewFlows {
         (0..WAYS).filter(|&way| self.busy >> way & 1 == 1 || self.deficits[way] <= 0).count() as u32
     }
 
-    /// For each way, its deficit above its number; or the least of all if it has no packets.
+    /// For each way, its deficit above its number, less [`EMPTY`] unless it is among `ways`.
     #[inline(always)]
     fn ranks(&self, ways: u8) -> [i32; WAYS] {
-        std::array::from_fn(|way| {
-            select_unpredictable(
-                ways >> way & 1 == 1,
-                self.deficits[way] << 2 | way as i32,
-                i32::MIN,
-            )
-        })
+        static OFFSETS: [[i32; WAYS]; 1 << WAYS] = {
+            let (mut offsets, mut index) = ([[0; WAYS]; 1 << WAYS], 0);
+            while index < WAYS << WAYS {
+                let (ways, way) = (index / WAYS, index % WAYS);
+                offsets[ways][way] = way as i32 - if ways >> way & 1 == 1 { 0 } else { EMPTY };
+                index += 1;
+            }
+            offsets
+        };
+        let offsets = OFFSETS[usize::from(ways) % OFFSETS.len()];
+        std::array::from_fn(|way| (self.deficits[way] << 2) + offsets[way])
     }
 
     /// What a packet takes from its flow's deficit.
@@ -114,45 +118,57 @@ impl FewFlows {
         cx: &mut Context,
         mut send: impl FnMut(Departure) -> Sent,
     ) {
-        let (mut ranks, now) = (self.ranks(self.busy), cx.now);
-        let mut harmless_wait = if self.watched == 0 { aqm.harmless_wait } else { Nanos::ZERO };
-        let last_rank = loop {
-            let rank = highest(ranks);
-            let way = rank as usize % WAYS;
-            let Some(mut packet) = self.queues[way].pop(store) else { return };
-            if packet.arrived.age(now) >= harmless_wait {
-                packet = self.first_survivor(way, packet, aqm, store, cx);
-                harmless_wait = Nanos::ZERO;
-            }
-            let Sent { cost, wants_more } = send(Departure { packet, is_ahead: rank >> 2 > 0 });
-            let (left, is_empty) =
-                (rank - (self.weigh(way, self.busy, cost) << 2), self.queues[way].is_empty());
-            self.deficits[way] = left >> 2;
-            ranks[way] = select_unpredictable(is_empty, i32::MIN, left);
-            self.busy ^= u8::from(is_empty) << way;
-            if !wants_more | (self.busy == 0) {
-                break rank;
-            }
+        let (mut ranks, mut busy, now) = (self.ranks(self.busy), self.busy, cx.now);
+        let mut harmless_wait = if self.watched == 0 { aqm.harmless_wait } else { 0 };
+        let mut judged_from = harmless_wait;
+        let last_rank = 'visit: loop {
+            // This loop calls nothing, so that it can keep its state in registers.
+            let way = loop {
+                let rank = highest(ranks);
+                let way = rank as usize % WAYS;
+                if self.queues[way].first(store).arrived.ticks_old(now) >= judged_from {
+                    break way;
+                }
+                let packet = self.queues[way].take_first(store);
+                let is_empty = self.queues[way].is_empty();
+                let Sent { cost, wants_more } =
+                    send(Departure { packet, is_ahead: rank >= 1 << 2 });
+                ranks[way] =
+                    rank - (self.weigh(way, busy, cost) << 2) - i32::from(is_empty) * EMPTY;
+                busy ^= u8::from(is_empty) << way;
+                if !wants_more | (busy == 0) {
+                    break 'visit rank;
+                }
+                judged_from = harmless_wait;
+            };
+            self.judge(way, busy, aqm, store, cx);
+            (harmless_wait, judged_from) = (0, HomeAqm::UNMANAGED);
         };
         // As many rounds have passed as it took for the last flow to have its turn.
         let quanta = (-(last_rank >> 2)).max(0);
-        self.deficits = self.deficits.map(|deficit| (deficit + quanta).min(head_start));
+        self.deficits = ranks.map(|rank| (deficit_in(rank) + quanta).min(head_start));
+        self.busy = busy;
     }
 
+    #[cold]
     #[inline(never)]
-    fn first_survivor(
+    fn judge(
         &mut self,
         way: usize,
-        packet: Descriptor,
+        busy: u8,
         aqm: &HomeAqm,
         store: &mut Descriptors,
         cx: &mut Context,
-    ) -> Descriptor {
+    ) {
         let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
-        let survivor = aqm.first_survivor(packet, (queue, state), count(self.busy), store, cx);
+        aqm.judge((queue, state), count(busy), store, cx);
         self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
-        survivor
     }
+}
+
+#[inline(always)]
+fn deficit_in(rank: i32) -> i32 {
+    rank << 2 >> 4
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! Queue management for one flow of a home: CoDel, and a limit for flows that ignore it.
 
-use super::descriptors::{Descriptor, Descriptors, PacketQueue};
+use super::descriptors::{Descriptors, PacketQueue};
 use crate::{
     aqm::{Aqm, Codel, CodelState, Signal, SojournLimit},
     counters::DropReason,
@@ -32,39 +32,41 @@ impl FlowAqm {
 #[derive(Clone, Copy)]
 pub(crate) struct HomeAqm<'a> {
     pub(crate) aqm: &'a Aqm,
-    /// A packet that has waited less gives no cause for a mark or a drop.
-    pub(crate) harmless_wait: Nanos,
+    /// In ticks. A packet that has waited less gives no cause for a mark or a drop.
+    pub(crate) harmless_wait: u32,
     /// Its plan, and its share of the sites above in bytes a millisecond. Its flows get the slower.
     pub(crate) plan: ByteTime,
     pub(crate) share: u32,
 }
 
 impl HomeAqm<'_> {
-    pub(crate) const NONE: Self =
-        Self { aqm: &Aqm::None, harmless_wait: Nanos::NEVER, plan: ByteTime::ZERO, share: 0 };
+    pub(crate) const UNMANAGED: u32 = u32::MAX;
 
-    /// Judges `next`, which has just left `queue`, and returns the first packet that is not
-    /// dropped. Those that are leave the store's backlog. The home has so many busy `flows`.
+    pub(crate) const NONE: Self =
+        Self { aqm: &Aqm::None, harmless_wait: Self::UNMANAGED, plan: ByteTime::ZERO, share: 0 };
+
+    /// Judges the first packet of `queue`, which is about to leave, and the next if that is dropped.
+    /// Dropped ones leave the store's backlog. The home has so many busy `flows`.
     #[inline(never)]
-    pub(super) fn first_survivor(
+    pub(super) fn judge(
         &self,
-        mut next: Descriptor,
         (queue, state): (&mut PacketQueue, &mut FlowAqm),
         flows: u32,
         store: &mut Descriptors,
         cx: &mut Context,
-    ) -> Descriptor {
-        let (Aqm::Codel(codel), false) = (self.aqm, self.harmless_wait == Nanos::NEVER) else {
-            return next;
+    ) {
+        let (Aqm::Codel(codel), false) = (self.aqm, self.harmless_wait == Self::UNMANAGED) else {
+            return;
         };
         let service = self.plan.max(ByteTime::at(Some(Rate(8000 * u64::from(self.share)))));
         let target = codel.target(service);
         // Among many flows, a packet waits for a round however well its own flow behaves.
-        let round = service.shared_by(flows).span(Wire::ETHERNET.cost(next.length()));
+        let round = service.shared_by(flows).span(Wire::ETHERNET.cost(queue.first(store).length()));
         let too_long = Nanos(2 * target.max(round).0);
         for _ in 0..MOST_DROPS {
+            let next = queue.first(store);
             // A flow's last packet is no queue, and losing it could cost TCP a time-out.
-            let (sojourn, has_more) = (next.arrived.age(cx.now), !queue.is_empty());
+            let (sojourn, has_more) = (next.arrived.age(cx.now), queue.packets > 1);
             let mut signal = codel.judge_flow(&mut state.codel, sojourn, has_more, target, cx.now);
             if state.limit.is_unresponsive(has_more && sojourn >= target, codel.interval, cx.now) {
                 signal = if has_more && sojourn > too_long {
@@ -77,11 +79,7 @@ impl HomeAqm<'_> {
                 break;
             }
             store.backlog.remove(next.length());
-            let Some(following) = queue.pop(store) else {
-                unreachable!("the last is never dropped")
-            };
-            next = following;
+            queue.take_first(store);
         }
-        next
     }
 }

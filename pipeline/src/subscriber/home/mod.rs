@@ -12,8 +12,6 @@ pub(crate) mod flow_aqm;
 pub(crate) mod key;
 mod tins;
 
-use std::hint::select_unpredictable;
-
 use descriptors::{Descriptor, Descriptors, PacketQueue};
 use drr::{Drr, DrrTables};
 use few_flows::FewFlows;
@@ -218,18 +216,13 @@ impl Home {
         packet: Descriptor,
         store: &mut Store,
     ) {
-        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
         store.descriptors.backlog.add(packet.length());
-        match (self.has_many, &mut self.few, &mut self.drr) {
-            (false, few, _) => {
-                few.busy |= 1 << (flow as usize % WAYS);
-                few.queues[flow as usize % WAYS].push(packet, &mut store.descriptors);
-            }
-            (true, _, drr) => {
-                *drr.packets_mut(key.tin()) += 1;
-                store.drr.flows[flow].queue.push(packet, &mut store.descriptors);
-            }
+        if !self.has_many {
+            return self.push_to_way(flow as usize % WAYS, packet, &mut store.descriptors);
         }
+        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
+        *self.drr.packets_mut(key.tin()) += 1;
+        store.drr.flows[flow].queue.push(packet, &mut store.descriptors);
     }
 
     /// Gives `send` one packet after another, until it wants no more or none is left.
@@ -263,29 +256,28 @@ impl Home {
             (backlog.packets - sent.packets as u32, backlog.bytes - sent.bytes);
     }
 
-    /// The common arrival: an unmarked packet of a flow that is known and not ahead of the line, in
-    /// a home of few flows. `None` for any other. Otherwise, whether `has_room` let it be queued.
-    /// The caller adds it to the store's backlog.
+    /// For the common arrival: the way of a known flow, in a home of few flows. `None` for any
+    /// other, and for a flow that might go ahead of the line with a packet of this `cost`.
     #[inline(always)]
-    pub(crate) fn push_to_known_flow(
-        &mut self,
-        (key, packet): (HomeKey, Descriptor),
-        store: &mut Descriptors,
-        has_room: impl FnOnce(&PacketQueue, &Self) -> bool,
-    ) -> Option<bool> {
+    pub(crate) fn find_waiting(&self, key: HomeKey, cost: i32) -> Option<usize> {
         // A home of many flows has none in `few`.
         let way = self.few.find(key)?;
-        let queue = &self.few.queues[way];
-        if select_unpredictable(queue.is_empty(), self.few.deficits[way], 0) > 0 {
-            return None;
-        }
-        let has_room = has_room(queue, self);
-        if has_room {
-            (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
-            self.few.busy |= 1 << way;
-            self.few.queues[way].push(packet, store);
-        }
-        Some(has_room)
+        // One comparison, since a branch on an empty queue is often mispredicted.
+        let needed = (i64::from(self.few.queues[way].packets) << 31) + i64::from(cost.max(1));
+        (i64::from(self.few.deficits[way]) < needed).then_some(way)
+    }
+
+    #[inline(always)]
+    pub(crate) fn queue_of_way(&self, way: usize) -> &PacketQueue {
+        &self.few.queues[way]
+    }
+
+    /// The caller adds it to the store's backlog.
+    #[inline(always)]
+    pub(crate) fn push_to_way(&mut self, way: usize, packet: Descriptor, store: &mut Descriptors) {
+        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.length());
+        self.few.busy |= 1 << way;
+        self.few.queues[way].push(packet, store);
     }
 
     /// Starts loading its first two cache lines, without looking at either.

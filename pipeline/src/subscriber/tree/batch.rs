@@ -2,19 +2,22 @@
 //! idle subscribers with nothing congested above them, and those that join a flow's queue.
 //! [`super::arrivals`] has the rules, and takes whatever these loops leave.
 //!
-//! Whether a loop leaves a packet does not depend on its size. So it leaves the rest of that flow's
-//! packets too, and they keep their order.
+//! A loop that leaves a packet leaves the rest of that flow's packets too, so they keep their order.
 
 use super::{Tree, buffer, record::idle_credit};
 use crate::{
     aqm::Aqm,
     counters::Volume,
+    frames::BURST,
     outbox::Outbox,
     packet::{Burst, Selection},
     prefetch::prefetch,
     scheduler::Context,
     subscriber::{
-        home::{descriptors::Descriptor, key::HomeKey},
+        home::{
+            descriptors::{Descriptor, MAX_LENGTH},
+            key::HomeKey,
+        },
         plans::LINK,
     },
     table::NIL,
@@ -30,20 +33,23 @@ impl Tree {
         burst: &Burst,
         chosen: Selection,
     ) -> (Selection, Selection) {
-        // An unknown address is beyond every slot.
-        let records = burst.packets().iter().map(|packet| self.records.get(packet.node));
         let (mut unknown, mut busy) = (Selection::default(), Selection::default());
-        for (index, record) in records.clone().enumerate() {
-            record.map_or_else(|| unknown.insert(index), prefetch);
+        let mut numbers = [&NIL; BURST];
+        for (index, (packet, number)) in burst.packets().iter().zip(&mut numbers).enumerate() {
+            // An unknown address is beyond every slot.
+            match self.records.get(packet.node) {
+                Some(record) => *number = &record.busy,
+                None => unknown.insert(index),
+            }
+            prefetch(*number);
         }
         if self.free_numbers.len() < self.busy.len() {
-            let last = self.busy.len() as u32 - 1;
             // From the last down, so that each packet's bit is shifted into its place.
-            let mut bits = 0;
-            for (record, number) in records.zip(&mut self.numbers).rev() {
-                *number = record.map_or(NIL, |record| record.busy);
-                self.busy[last.min(*number) as usize].home.prefetch();
-                bits = 2 * bits + u64::from(*number != NIL);
+            let (homes, mut bits) = (&self.busy[..], 0);
+            for (&&found, number) in numbers[..burst.len].iter().zip(&mut self.numbers).rev() {
+                *number = found;
+                homes[(found as usize).min(homes.len() - 1)].home.prefetch();
+                bits = 2 * bits + u64::from(found != NIL);
             }
             busy = Selection::of_bits(bits);
         }
@@ -62,6 +68,9 @@ impl Tree {
     ) -> Selection {
         if self.sites[LINK].is_congested || self.rules.burst.is_some() {
             return Selection::default();
+        }
+        for index in idle {
+            prefetch(&self.sites[self.records[burst.packets[index].node].site]);
         }
         let (now, wire, is_shard) = (cx.now, self.rules.wire, self.settings.shard.is_some());
         let (mut passed, mut sent) = (idle, Volume::default());
@@ -117,38 +126,98 @@ impl Tree {
 
     /// Takes those of the `busy` subscribers' packets whose flows are simply waiting their turn.
     /// Returns the ones that it has queued, and the ones for which there is no room.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn queue_known(
         &mut self,
         burst: &Burst,
         busy: Selection,
         arrived: Ticks,
     ) -> (Selection, Selection) {
-        let (mut queued, mut refused) = (busy, Selection::default());
         if self.rules.ack_filter || matches!(self.settings.aqm, Aqm::Wred(_)) {
-            return (refused, refused);
+            return Default::default();
         }
-        let (limit, mut held) = (self.settings.limit, self.backlog());
-        let ample =
-            buffer::ample(held, Backlog { packets: burst.len as u32, bytes: burst.bytes }, limit);
+        let (left, crowded) = self.queue_where_room_is_ample(burst, busy, arrived);
+        let mut queued = busy.without(left).without(crowded);
+        let (held, added) = (&mut self.store.descriptors.backlog, burst.backlog_of(queued));
+        (held.packets, held.bytes) = (held.packets + added.packets, held.bytes + added.bytes);
+        let mut refused = Selection::default();
+        if !crowded.is_empty() {
+            let fitting;
+            (fitting, refused) = self.queue_where_room_is_short(burst, crowded, arrived);
+            queued = queued.union(fitting);
+        }
+        (queued, refused)
+    }
+
+    /// Returns the packets that it has left: those of other flows, and those of crowded homes. The
+    /// caller adds the rest to the backlog.
+    #[inline(never)]
+    fn queue_where_room_is_ample(
+        &mut self,
+        burst: &Burst,
+        busy: Selection,
+        arrived: Ticks,
+    ) -> (Selection, Selection) {
+        let (mut left, mut crowded) = (Selection::default(), Selection::default());
+        let whole = Backlog { packets: burst.len as u32, bytes: burst.bytes };
+        let ample = buffer::ample(self.backlog(), whole, self.settings.limit);
+        let mut overhead = self.rules.wire.least_overhead();
         for index in busy {
             let (packet, home) =
                 (&burst.packets[index], &mut self.busy[self.numbers[index] as usize].home);
-            let arrival =
-                (HomeKey::new(packet.flow, home.has_tins), Descriptor::new(packet, arrived));
-            let fits =
-                home.push_to_known_flow(arrival, &mut self.store.descriptors, |queue, home| {
-                    buffer::surely_has_room(packet.length, home, ample)
-                        || buffer::has_room(packet.length, queue, home, held, limit)
-                });
-            if fits == Some(true) {
-                held.add(packet.length);
+            if !buffer::surely_has_room(home, ample) {
+                seldom();
+                crowded.insert(index);
+                continue;
+            }
+            let (key, cost) =
+                (HomeKey::new(packet.flow, home.has_tins), packet.length as i32 + overhead);
+            if let Some(way) = home.find_waiting(key, cost) {
+                home.push_to_way(
+                    way,
+                    Descriptor::new(packet, arrived),
+                    &mut self.store.descriptors,
+                );
             } else {
-                queued.remove(index);
-                refused.insert_if(index, fits.is_some());
+                seldom();
+                left.insert(index);
+                // From here on, a longer packet must not be queued before it.
+                overhead = -(MAX_LENGTH as i32);
             }
         }
-        self.store.descriptors.backlog = held;
+        (left, crowded)
+    }
+
+    /// Returns the packets that it has queued, and those for which there is no room.
+    #[inline(never)]
+    fn queue_where_room_is_short(
+        &mut self,
+        burst: &Burst,
+        crowded: Selection,
+        arrived: Ticks,
+    ) -> (Selection, Selection) {
+        let (mut queued, mut refused) = (Selection::default(), Selection::default());
+        let store = &mut self.store.descriptors;
+        for index in crowded {
+            let (packet, home) =
+                (&burst.packets[index], &mut self.busy[self.numbers[index] as usize].home);
+            let Some(way) = home.find_waiting(HomeKey::new(packet.flow, home.has_tins), 0) else {
+                continue;
+            };
+            let (queue, limit) = (home.queue_of_way(way), self.settings.limit);
+            if buffer::has_room(packet.length, queue, home, store.backlog, limit) {
+                home.push_to_way(way, Descriptor::new(packet, arrived), store);
+                store.backlog.add(packet.length);
+                queued.insert(index);
+            } else {
+                refused.insert(index);
+            }
+        }
         (queued, refused)
     }
 }
+
+/// Keeps the branch that calls it out of its loop's way.
+#[cold]
+#[inline(always)]
+fn seldom() {}

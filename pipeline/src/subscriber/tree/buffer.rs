@@ -20,6 +20,8 @@ const RESERVE: i64 = 16;
 /// no place there would be new, and go ahead of the line, with every packet.
 const FLOWS_WITH_A_PLACE: u32 = 1024;
 
+const SHORTEST_IP_FRAME: i64 = 34;
+
 /// `held` is what all the link's queues hold of its `limit`.
 #[inline(always)]
 pub(super) fn has_room(
@@ -47,20 +49,17 @@ pub(super) fn has_room(
         & (i64::from(flow.bytes) <= FLOW_MULTIPLE * (most_bytes - bytes))
 }
 
-/// A home that holds less than this has room as far as the link goes, throughout the next burst.
+/// A home that holds fewer bytes than this has room as far as the link goes, throughout the next burst.
 #[inline]
-pub(super) fn ample(held: Backlog, burst: Backlog, limit: Backlog) -> (u32, u32) {
-    let ample = |limit: i64, held: i64| {
-        let most = SUBSCRIBER_MULTIPLE * (limit - limit / RESERVE - held);
-        (most / 2).clamp(0, u32::MAX.into()) as u32
-    };
-    let (packets, bytes) = (held.packets + burst.packets, held.bytes + 2 * burst.bytes);
-    (ample(limit.packets.into(), packets.into()), ample(limit.bytes as i64, bytes as i64))
+pub(super) fn ample(held: Backlog, burst: Backlog, limit: Backlog) -> u32 {
+    let ample = |limit: i64, held: i64| SUBSCRIBER_MULTIPLE * (limit - limit / RESERVE - held) / 2;
+    let packets = ample(limit.packets.into(), (held.packets + burst.packets).into());
+    let bytes = ample(limit.bytes as i64, (held.bytes + 2 * burst.bytes) as i64);
+    bytes.min(packets * SHORTEST_IP_FRAME).clamp(0, u32::MAX.into()) as u32
 }
 
 /// Spares most arrivals the whole rule. `ample` is from [`ample`].
 #[inline(always)]
-pub(super) fn surely_has_room(size: u32, home: &Home, ample: (u32, u32)) -> bool {
-    let bytes = home.bytes + size;
-    home.packets < ample.0 && bytes < ample.1 && bytes < home.limit / 2
+pub(super) fn surely_has_room(home: &Home, ample: u32) -> bool {
+    home.bytes < ample && home.bytes < home.limit / 2
 }

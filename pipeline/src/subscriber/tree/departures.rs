@@ -1,6 +1,6 @@
 //! Sends what is due: the packets that wait only for the link, and then one visit after another.
 
-use super::{Busy, Tree, requests::SITE};
+use super::{Busy, Tree, requests::SITE, sender::Output};
 use crate::{
     counters::Lane,
     outbox::Outbox,
@@ -15,9 +15,6 @@ use crate::{
 
 /// A link that is this far behind its rate is not what holds packets up.
 const ROOM: Nanos = Nanos(STALL_CREDIT.0 / 2);
-
-/// The frames' headers are fetched so many at a time, while the next visits are made.
-const FRAMES_PER_PREFETCH: usize = 4;
 
 /// A subscriber's state is fetched so many visits before theirs.
 const LOOKAHEAD: usize = 8;
@@ -75,7 +72,7 @@ impl Tree {
 
     /// Fills the outbox while the link allows. Returns what the link was charged, and whether
     /// nothing more is due.
-    pub(crate) fn dequeue(&mut self, outbox: &mut Outbox, cx: &mut Context) -> (u32, bool) {
+    pub(crate) fn dequeue(&mut self, out: &mut Output, cx: &mut Context) -> (u32, bool) {
         let (now, link) = (cx.now, &mut self.sites[LINK]);
         let is_contended =
             self.settings.shard.is_some() && (link.is_congested || !link.clock.allows(now));
@@ -85,12 +82,12 @@ impl Tree {
         self.catch_up(now);
         let link = &self.sites[LINK];
         let has_room = link.clock.allows(now - ROOM);
-        self.link_is_full = outbox.take_port_was_full()
+        self.link_is_full = out.outbox.take_port_was_full()
             || !has_room && (self.link_is_full || link.waits_on_other_shards());
-        let mut charged = self.send_priority_packets(outbox, cx);
-        let first_visited = outbox.frames().len();
-        let (mut wakings, mut fetched) = (0, first_visited);
-        while outbox.has_room() {
+        let mut charged = self.send_priority_packets(out.outbox, cx);
+        let first_visited = out.outbox.frames().len();
+        let mut wakings = 0;
+        while out.outbox.has_room() {
             let link = &self.sites[LINK];
             let may_send = link.clock.allows(now) & self.priority.is_empty();
             // On a full link, whatever has woken joins the queue first, since it may be ahead there.
@@ -100,22 +97,19 @@ impl Tree {
                 wakings += 1;
                 self.link_is_full |= !may_send;
                 charged += match item & SITE {
-                    0 => self.wake_subscriber(item, outbox, cx),
-                    _ => self.wake_site(item & !SITE, outbox, cx),
+                    0 => self.wake_subscriber(item, out, cx),
+                    _ => self.wake_site(item & !SITE, out, cx),
                 };
-            } else if may_send && let Some(sent) = self.serve_link_queue(outbox, cx) {
+            } else if may_send && let Some(sent) = self.serve_link_queue(out, cx) {
                 charged += sent;
             } else {
                 // It may be ahead of another shard, and must not keep what has woken waiting.
                 self.link_is_full = true;
                 break;
             }
-            if outbox.frames().len() >= fetched + FRAMES_PER_PREFETCH {
-                cx.frames.prefetch(&outbox.frames()[fetched..]);
-                fetched = outbox.frames().len();
-            }
         }
-        self.waits.record(first_visited..outbox.frames().len(), &mut cx.ledger.counters.delays);
+        let visited = first_visited..out.outbox.frames().len();
+        out.outbox.waits.record(visited, &mut cx.ledger.counters.delays);
         let is_served = self.priority.is_empty() && self.sites[LINK].waiting.is_empty();
         self.is_idle = is_served && self.due_range.is_empty() && self.wheel.due() > now;
         self.link_is_full &= !self.is_idle;
@@ -150,10 +144,12 @@ impl Tree {
         if self.due_range.len() <= LOOKAHEAD && self.wheel.due() <= now {
             self.take_due(now);
         }
-        // Those that follow are loaded in two stages, while this one is served.
+        // Those that follow are loaded in three stages, while this one is served.
         let place = self.due_range.next()?;
         self.due_request(place + LOOKAHEAD).inspect(|busy| busy.prefetch());
         self.due_request(place + LOOKAHEAD / 2).inspect(|busy| self.prefetch_visit(busy));
+        self.due_request(place + LOOKAHEAD / 4)
+            .inspect(|busy| self.sites[self.records[busy.request.slot].site].prefetch());
         Some(self.due[place % DUE])
     }
 
@@ -183,17 +179,17 @@ impl Tree {
 
     /// Returns what the link was charged, as do the next four.
     #[inline(never)]
-    fn serve_link_queue(&mut self, outbox: &mut Outbox, cx: &mut Context) -> Option<u32> {
+    fn serve_link_queue(&mut self, out: &mut Output, cx: &mut Context) -> Option<u32> {
         let number = self.release(LINK, cx.now)?;
         // Those that are likely to follow are loaded, each a stage further than the next.
         let [first, _, third] = self.sites[LINK].waiting.upcoming(&self.links);
         self.busy.get(first as usize).inspect(|busy| self.prefetch_visit(busy));
         self.busy.get(third as usize).inspect(|busy| busy.prefetch());
-        Some(self.visit(number, outbox, cx))
+        Some(self.visit(number, out, cx))
     }
 
     #[inline(always)]
-    fn wake_subscriber(&mut self, number: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
+    fn wake_subscriber(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
         let slot = self.busy[number as usize].request.slot;
         let ready = self.plan_ready(slot);
         if ready > cx.now {
@@ -205,23 +201,23 @@ impl Tree {
         {
             let request = &mut self.busy[number as usize].request;
             (request.budget, request.advance) = (budget, 0);
-            return self.visit(number, outbox, cx);
+            return self.visit(number, out, cx);
         }
-        self.wait_for_turn(number, outbox, cx)
+        self.wait_for_turn(number, out, cx)
     }
 
     #[inline(never)]
-    fn wait_for_turn(&mut self, number: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
-        if self.leave_plan(number, cx.now) { self.reach_link(number, outbox, cx) } else { 0 }
+    fn wait_for_turn(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
+        if self.leave_plan(number, cx.now) { self.reach_link(number, out, cx) } else { 0 }
     }
 
     #[inline(never)]
-    fn wake_site(&mut self, slot: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
+    fn wake_site(&mut self, slot: u32, out: &mut Output, cx: &mut Context) -> u32 {
         let (now, mut charged) = (cx.now, 0);
         if self.settings.shard.is_some() {
             self.sites[slot].exchange(&self.links);
         }
-        while outbox.has_room()
+        while out.outbox.has_room()
             && let Some(number) = self.release(slot, now)
         {
             self.link_is_full |= !self.sites[LINK].clock.allows(now);
@@ -230,7 +226,7 @@ impl Tree {
             }
             let parent = self.leave_site(number, slot, now);
             if self.climb(number, parent, now) {
-                charged += self.reach_link(number, outbox, cx);
+                charged += self.reach_link(number, out, cx);
             }
         }
         self.schedule_site(slot, now);
@@ -238,11 +234,11 @@ impl Tree {
     }
 
     #[inline(always)]
-    fn reach_link(&mut self, number: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
+    fn reach_link(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
         if self.link_is_full {
             self.park(number, LINK, cx.now);
             return 0;
         }
-        self.visit(number, outbox, cx)
+        self.visit(number, out, cx)
     }
 }

@@ -21,11 +21,11 @@ mod fair_rate;
 mod moving_sums;
 mod record;
 mod requests;
+mod sender;
 mod site;
 mod unknown;
 mod update;
 mod visit;
-mod waits;
 
 use std::{ops::Range, sync::Arc};
 
@@ -35,7 +35,6 @@ use requests::Request;
 use site::Site;
 use unknown::UnknownAddresses;
 use update::Update;
-use waits::Waits;
 
 use super::{
     home::{
@@ -116,7 +115,7 @@ pub(crate) struct Tree {
     settings: TreeSettings,
     /// From those two, where a packet finds them sooner.
     rules: Rules,
-    harmless_wait: Nanos,
+    harmless_wait: u32,
     /// Plans and the link charge a frame alike.
     has_one_wire: bool,
     /// By slot.
@@ -142,8 +141,6 @@ pub(crate) struct Tree {
     /// What has left the wheel and is being loaded: a ring, with the part in `due_range` in use.
     due: [u32; departures::DUE],
     due_range: Range<usize>,
-    /// How long the frames that visits have put in the outbox have waited.
-    waits: Waits,
     /// The link had time to send and nothing to send.
     is_idle: bool,
     /// It has had to stop since it was last idle, so every request must wait its turn there.
@@ -177,7 +174,7 @@ impl Tree {
             plans: Arc::clone(plans),
             settings,
             rules: plans.rules,
-            harmless_wait: Nanos::NEVER,
+            harmless_wait: HomeAqm::UNMANAGED,
             has_one_wire: true,
             records: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
             terms: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
@@ -194,7 +191,6 @@ impl Tree {
             priority_limit: 0,
             wheel: TimingWheel::default(),
             due: [0; departures::DUE],
-            waits: Waits::default(),
             due_range: 0..0,
             is_idle: true,
             link_is_full: false,

@@ -8,6 +8,8 @@ use super::{
     claim::bytes_per_nano,
     record::{Record, Terms, buffer_bytes},
 };
+use crate::subscriber::home::flow_aqm::HomeAqm;
+use crate::units::Ticks;
 use crate::{
     aqm::Aqm,
     packet::FULL_FRAME,
@@ -102,9 +104,9 @@ impl Tree {
         self.rules = self.plans.rules;
         self.has_one_wire = self.rules.wire == self.settings.wire;
         self.harmless_wait = if let Aqm::Codel(codel) = &self.settings.aqm {
-            codel.harmless_wait()
+            (codel.harmless_wait().0 >> Ticks::SHIFT) as u32
         } else {
-            Nanos::NEVER
+            HomeAqm::UNMANAGED
         };
         self.store.head_start = self.settings.head_start as i32;
         let bytes = self.settings.rate.map_or(u64::MAX, |rate| rate.bytes_in(PRIORITY_QUEUE).0);

@@ -6,19 +6,14 @@ use super::{
     admission::{SELDOM, Sample},
     record::{idle_credit, lag},
     requests::Charge,
+    sender::{Order, Output, Visit},
 };
 use crate::{
-    counters::Volume,
-    frames::BURST,
-    outbox::Outbox,
     pacer::Pacer,
     packet::FULL_FRAME,
     scheduler::Context,
-    subscriber::{
-        home::{Departure, Sent, flow_aqm::HomeAqm},
-        plans::LINK,
-    },
-    table::NIL,
+    subscriber::{home::flow_aqm::HomeAqm, plans::LINK},
+    table::{NIL, timing_wheel::TimingWheel},
     units::{Nanos, Ticks},
 };
 
@@ -28,63 +23,23 @@ const LONG_PAUSE: Nanos = Nanos::from_millis(2);
 /// A core that has left visits waiting for this long is behind with its work.
 const LATE: Nanos = Nanos(VISIT.0 / 4);
 
-/// What one visit sent.
-#[derive(Default)]
-struct Visit {
-    sent: Volume,
-    /// As plans and sites count it, and as the link does.
-    cost: u32,
-    link_cost: u32,
-    delay: Nanos,
-}
-
 impl Tree {
     /// Returns what the link was charged.
     #[inline(never)]
-    pub(super) fn visit(&mut self, number: u32, outbox: &mut Outbox, cx: &mut Context) -> u32 {
+    pub(super) fn visit(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
         let (now, losses) = (cx.now, (cx.drops, cx.marks));
-        let slot = self.busy[number as usize].request.slot;
-        let credit = match self.allowance(slot) {
-            Some(allowance) => allowance + self.limit_to_peak(number, now),
-            None => lag(self.records[slot].plan.byte_time),
-        };
-        let (Busy { request, home }, record) =
-            (&mut self.busy[number as usize], &mut self.records[slot]);
-        let link = &mut self.sites[LINK].clock;
-        record.plan.catch_up(now, credit);
+        let more_credit = self.rules.burst.map_or(Nanos::ZERO, |_| self.limit_to_peak(number, now));
+        let Busy { request, home } = &mut self.busy[number as usize];
+        let (record, link) = (&mut self.records[request.slot], &mut self.sites[LINK].clock);
+        record.plan.catch_up(now, Nanos(lag(record.plan.byte_time).0 + more_credit.0));
 
-        let harmless_wait = if home.managed { self.harmless_wait } else { Nanos::NEVER };
+        let harmless_wait = if home.managed { self.harmless_wait } else { HomeAqm::UNMANAGED };
         let (plan, share) = (record.plan.byte_time, request.budget);
         let aqm = HomeAqm { aqm: &self.settings.aqm, harmless_wait, plan, share };
-        let (wire, link_wire, has_one_wire) =
-            (&self.rules.wire, &self.settings.wire, self.has_one_wire);
         // Where the link counts other bytes than plans do, it may go a little into debt.
         let budget = link.allowed(now, record.plan.allowed(now, share));
-        let (first, mut visit) = (outbox.frames().len(), Visit::default());
-        home.drain(
-            &aqm,
-            &mut self.store,
-            cx,
-            #[inline(always)]
-            |Departure { packet, is_ahead }| {
-                let (length, delay) = (packet.length(), packet.arrived.age(now));
-                let (cost, place) = (wire.cost(length), first + visit.sent.packets as usize);
-                outbox.set(place, packet.handle);
-                self.waits.set(place, delay, is_ahead);
-                visit.sent.count(length);
-                visit.cost += cost;
-                if !has_one_wire {
-                    visit.link_cost += link_wire.cost(length);
-                }
-                visit.delay.0 += delay.0;
-                Sent { cost, wants_more: (visit.cost < budget) & (place + 1 < BURST) }
-            },
-        );
-        outbox.extend(visit.sent);
-        home.count_sent(visit.sent, &mut self.store);
-        if has_one_wire {
-            visit.link_cost = visit.cost;
-        }
+        let order = Order { aqm, budget, wire: &self.rules.wire, link_wire: &self.settings.wire };
+        let visit = (out.send)(home, &mut self.store, &order, out.outbox, cx);
         link.charge(visit.link_cost);
         record.plan.charge(visit.cost);
         record.sent.add(visit.sent);
@@ -92,36 +47,42 @@ impl Tree {
 
         let advance = std::mem::replace(&mut request.advance, visit.cost);
         let (site, plan) = (record.site, record.plan);
-        let is_plain = (request.bundle == NIL) & !request.has_place;
-        let is_common = is_plain
-            & (home.packets > 0)
-            & !plan.allows(now)
+        let is_plain = (request.bundle == NIL)
+            & !request.has_place
             & ((cx.drops, cx.marks) == losses)
             & self.rules.burst.is_none();
-        if is_common && !request.next_look.has_come(now) {
+        if is_plain && home.packets == 0 && is_behind(&self.wheel, visit.cost, now) {
+            request.claim.charge(visit.cost, now);
+            self.wheel.push(number, now, now);
+        } else if is_plain
+            && home.packets > 0
+            && !plan.allows(now)
+            && !request.next_look.has_come(now)
+        {
             // It has spent its plan, and sleeps.
             request.claim.charge(visit.cost, now);
             request.claim.has_waited_for_plan = true;
             let wake = next_visit(&self.busy[number as usize], &plan, now);
             self.wheel.push(number, wake, now);
-            self.charge_sites(site, &visit, advance, now);
         } else {
             self.charge_sites(site, &visit, advance, now);
             self.end_visit(number, visit.cost, (cx.drops - losses.0, cx.marks - losses.1), now);
+            return visit.link_cost;
         }
+        self.charge_sites(site, &visit, advance, now);
         visit.link_cost
     }
 
-    /// For a subscriber with a burst allowance. Returns the credit that their plan has without it.
+    /// Returns the subscriber's burst allowance.
     #[inline(never)]
     fn limit_to_peak(&mut self, number: u32, now: Nanos) -> Nanos {
-        let request = &mut self.busy[number as usize].request;
-        let (peak, credit) =
-            (&mut self.terms[request.slot].peak, lag(self.records[request.slot].plan.byte_time));
-        peak.catch_up(now, credit);
+        let slot = self.busy[number as usize].request.slot;
+        let Some(allowance) = self.allowance(slot) else { return Nanos::ZERO };
+        let (request, peak) = (&mut self.busy[number as usize].request, &mut self.terms[slot].peak);
+        peak.catch_up(now, lag(self.records[slot].plan.byte_time));
         request.budget =
             peak.byte_time.bytes_in(now - peak.ready).min(request.budget.into()) as u32;
-        credit
+        allowance
     }
 
     /// Counts a visit at the sites from `above` up, and corrects what they were charged in `advance`.
@@ -164,9 +125,7 @@ impl Tree {
         }
         let busy = &self.busy[number as usize];
         if busy.home.packets == 0 {
-            // A core that is behind has more of their packets waiting in its port, and the time
-            // until it reads them is not the subscriber's to lose.
-            if cost > 0 && self.wheel.due() + LATE < now {
+            if is_behind(&self.wheel, cost, now) {
                 self.wheel.push(number, now, now);
             } else {
                 self.end_queue(number);
@@ -231,6 +190,14 @@ impl Tree {
         (self.records[request.slot].busy, self.terms[request.slot].claim) = (NIL, request.claim);
         self.free_numbers.push(number);
     }
+}
+
+/// Whether a subscriber whose queue has run empty, after a visit of this `cost`, should keep their
+/// request. A core that is behind has more of their packets waiting in its port, and the time until
+/// it reads them is not the subscriber's to lose.
+#[inline(always)]
+fn is_behind(wheel: &TimingWheel, cost: u32, now: Nanos) -> bool {
+    cost > 0 && wheel.due() < now - LATE
 }
 
 /// When a subscriber who has spent their `plan` should have their next visit.
