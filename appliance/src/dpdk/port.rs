@@ -198,7 +198,7 @@ impl Port {
             .map(|index| RxQueue { queue: queue(index), may_strip_tags: is_pci })
             .collect();
         let tx_queues = (0..setup.tx_queues.min(settings.tx_queues))
-            .map(|index| TxQueue { queue: queue(index) })
+            .map(|index| TxQueue { queue: queue(index), was_full: false })
             .collect();
         let port = Self {
             name: name.to_owned(),

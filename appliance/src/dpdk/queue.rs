@@ -53,6 +53,8 @@ impl RxQueue {
 
 pub(crate) struct TxQueue {
     pub(super) queue: Queue,
+    /// The last offer was not all taken, so the next is likely to be of frames that are warm.
+    pub(super) was_full: bool,
 }
 
 impl TxQueue {
@@ -73,10 +75,14 @@ impl TxQueue {
             };
             usize::from(guard_burst(is_memif, burst))
         };
-        mbufs.warm(frames);
-        match &mut self.queue.cursor {
+        if !self.was_full {
+            mbufs.warm(frames);
+        }
+        let taken = match &mut self.queue.cursor {
             Some(cursor) => cursor.send(mbufs, frames, driver),
             None => driver(frames),
-        }
+        };
+        self.was_full = taken < frames.len();
+        taken
     }
 }

@@ -69,9 +69,6 @@ impl Tree {
         if self.sites[LINK].is_congested || self.rules.burst.is_some() {
             return Selection::default();
         }
-        for index in idle {
-            prefetch(&self.sites[self.records[burst.packets[index].node].site]);
-        }
         let (now, wire, is_shard) = (cx.now, self.rules.wire, self.settings.shard.is_some());
         let (mut passed, mut sent) = (idle, Volume::default());
         'packets: for index in idle {

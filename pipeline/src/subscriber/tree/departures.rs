@@ -144,12 +144,10 @@ impl Tree {
         if self.due_range.len() <= LOOKAHEAD && self.wheel.due() <= now {
             self.take_due(now);
         }
-        // Those that follow are loaded in three stages, while this one is served.
+        // Those that follow are loaded in two stages, while this one is served.
         let place = self.due_range.next()?;
         self.due_request(place + LOOKAHEAD).inspect(|busy| busy.prefetch());
         self.due_request(place + LOOKAHEAD / 2).inspect(|busy| self.prefetch_visit(busy));
-        self.due_request(place + LOOKAHEAD / 4)
-            .inspect(|busy| self.sites[self.records[busy.request.slot].site].prefetch());
         Some(self.due[place % DUE])
     }
 

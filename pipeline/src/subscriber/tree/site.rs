@@ -20,7 +20,6 @@ use crate::{
     counters::Volume,
     pacer::Pacer,
     packet::FULL_FRAME,
-    prefetch::prefetch,
     sharing::{Commons, Replica, SPARE},
     subscriber::{model::Usage, plans::roster::Plan},
     table::tag_queue::{TagLinks, TagQueue},
@@ -125,13 +124,6 @@ impl Site {
             let (commons, unshared) = (Arc::clone(commons), Replica::default());
             self.shared = Some(Shared { commons, shard, unshared, others_first: None });
         }
-    }
-
-    /// Starts loading what a visit needs.
-    #[inline(always)]
-    pub(super) fn prefetch(&self) {
-        prefetch(&self.clock);
-        prefetch(&self.total_delay);
     }
 
     pub(super) fn usage(&self) -> Usage {
