@@ -65,11 +65,12 @@ impl Codel {
         service: ByteTime,
         now: Nanos,
     ) -> Signal {
-        let has_queue = bytes_left > FULL_FRAME.into();
-        if !has_queue {
+        let target = self.target(service);
+        if sojourn < target || bytes_left <= FULL_FRAME.into() {
             (state.above, state.dropping) = (false, false);
+            return self.signal(false, sojourn);
         }
-        self.judge_flow(state, sojourn, has_queue, self.target(service), now)
+        self.signal(state.signals(ticks(now), ticks(self.interval_at(target))), sojourn)
     }
 
     /// On a slow plan one frame outlasts the target, which must then grow, and the interval with it
@@ -85,23 +86,16 @@ impl Codel {
         self.target.min(self.l4s_threshold.unwrap_or(Nanos::NEVER))
     }
 
-    /// As [`Self::judge`], where the caller says whether what is left behind makes a queue. A last
-    /// packet that is late is spared, but does not end the dropping state, as in CAKE's COBALT. Flows
-    /// that take turns would otherwise each keep several packets queued.
+    /// The interval that goes with what [`Self::target`] gave.
     #[inline]
-    pub(crate) fn judge_flow(
-        &self,
-        state: &mut CodelState,
-        sojourn: Nanos,
-        has_queue: bool,
-        target: Nanos,
-        now: Nanos,
-    ) -> Signal {
-        if sojourn < target {
-            (state.above, state.dropping) = (false, false);
-        } else if has_queue
-            && state.signals(ticks(now), ticks(self.interval + (target - self.target)))
-        {
+    pub(crate) fn interval_at(&self, target: Nanos) -> Nanos {
+        self.interval + (target - self.target)
+    }
+
+    /// For a packet that waited `sojourn`, when the control law says whether a signal `is_due`.
+    #[inline]
+    pub(crate) fn signal(&self, is_due: bool, sojourn: Nanos) -> Signal {
+        if is_due {
             return if self.ecn { Signal::Congestion } else { Signal::Drop };
         }
         if self.l4s_threshold.is_some_and(|most| sojourn > most) {
@@ -123,11 +117,6 @@ impl Codel {
 }
 
 impl CodelState {
-    #[inline]
-    pub(crate) fn is_at_rest(&self) -> bool {
-        !self.above
-    }
-
     /// For a packet that waited longer than the target.
     fn signals(&mut self, now: u32, interval: u32) -> bool {
         if !self.above {

@@ -1,5 +1,6 @@
 //! Active queue management: signalling congestion before the buffer is full.
 
+pub(crate) mod cobalt;
 mod codel;
 mod early_drop;
 mod fred;

@@ -14,6 +14,7 @@ use super::{
     tins::{TINS, Tin, TinClocks},
 };
 use crate::{
+    aqm::cobalt::Counts,
     packet::{FULL_FRAME, FlowId},
     random::GOLDEN_RATIO,
     scheduler::Context,
@@ -199,7 +200,8 @@ impl Drr {
         let host_id = self.id(key.host);
         let host =
             tables.hosts.find(host_id).or_else(|| tables.hosts.insert(host_id, Host::default()))?;
-        let flow = Flow { deficit, host: host | IS_NEW, ..Flow::default() };
+        let flow =
+            Flow { deficit, host: host | IS_NEW, aqm: FlowAqm::new(key.flow), ..Flow::default() };
         let flow = tables.flows.insert(self.id(key.flow), flow)?;
         tables.hosts[host].all_flows += 1;
         self.flows += 1;
@@ -240,10 +242,6 @@ impl Drr {
             } else if flow.deficit <= 0 {
                 flow.deficit += QUANTUM;
                 host.flows.rotate(&mut tables.flows);
-            } else if flow.queue.is_empty() && flow.deficit < QUANTUM && !flow.aqm.is_at_rest() {
-                // CoDel's state outlasts a gap of one round.
-                flow.deficit = QUANTUM;
-                host.flows.rotate(&mut tables.flows);
             } else if flow.queue.is_empty() {
                 host.flows.pop(&mut tables.flows);
                 if host.flows.is_empty() {
@@ -262,7 +260,7 @@ impl Drr {
     pub(super) fn drain(
         &mut self,
         aqm: &HomeAqm,
-        (tables, store): (&mut DrrTables, &mut Descriptors),
+        (tables, store, counts): (&mut DrrTables, &mut Descriptors, &mut Counts),
         cx: &mut Context,
         mut send: impl FnMut(Departure) -> Sent,
     ) {
@@ -272,7 +270,7 @@ impl Drr {
             if queue.first(store).arrived.ticks_old(cx.now) >= aqm.harmless_wait
                 || !state.is_at_rest()
             {
-                aqm.judge((queue, state), self.flows, store, cx);
+                aqm.judge((queue, state), self.flows, (store, counts), cx);
             }
             let packet = queue.take_first(store);
             *self.packets_mut(tin) -= before - queue.packets;

@@ -12,6 +12,7 @@ use super::{
     key::HomeKey,
 };
 use crate::{
+    aqm::cobalt::Counts,
     scheduler::Context,
     table::four_ways::{WAYS, matches},
 };
@@ -71,7 +72,7 @@ impl FewFlows {
     pub(super) fn add(&mut self, key: HomeKey, head_start: i32) -> Option<usize> {
         let (way, 0..) = self.richest(!self.busy) else { return None };
         (self.flows[way], self.deficits[way], self.hosts[way]) = (key.flow, head_start, key.host);
-        self.aqm[way] = FlowAqm::default();
+        self.aqm[way] = FlowAqm::new(key.flow);
         self.watched &= !(1 << way);
         self.same_host = self.hosts.map(|host| matches(self.hosts, host) as u8);
         Some(way)
@@ -114,7 +115,7 @@ impl FewFlows {
     pub(super) fn drain(
         &mut self,
         (aqm, head_start): (&HomeAqm, i32),
-        store: &mut Descriptors,
+        (store, counts): (&mut Descriptors, &mut Counts),
         cx: &mut Context,
         mut send: impl FnMut(Departure) -> Sent,
     ) {
@@ -141,7 +142,7 @@ impl FewFlows {
                 }
                 judged_from = harmless_wait;
             };
-            self.judge(way, busy, aqm, store, cx);
+            self.judge(way, busy, aqm, (store, counts), cx);
             (harmless_wait, judged_from) = (0, HomeAqm::UNMANAGED);
         };
         // As many rounds have passed as it took for the last flow to have its turn.
@@ -157,11 +158,11 @@ impl FewFlows {
         way: usize,
         busy: u8,
         aqm: &HomeAqm,
-        store: &mut Descriptors,
+        stores: (&mut Descriptors, &mut Counts),
         cx: &mut Context,
     ) {
         let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
-        aqm.judge((queue, state), count(busy), store, cx);
+        aqm.judge((queue, state), count(busy), stores, cx);
         self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
     }
 }

@@ -1,8 +1,11 @@
-//! Queue management for one flow of a home: CoDel, and a limit for flows that ignore it.
+//! Queue management for one flow of a home: COBALT, and a limit for flows that ignore it.
 
 use super::descriptors::{Descriptors, PacketQueue};
 use crate::{
-    aqm::{Aqm, Codel, CodelState, Signal, SojournLimit},
+    aqm::{
+        Aqm, Codel, Signal, SojournLimit,
+        cobalt::{Cobalt, Counts},
+    },
     counters::DropReason,
     packet::Wire,
     scheduler::Context,
@@ -14,17 +17,22 @@ const MOST_DROPS: usize = 64;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct FlowAqm {
-    codel: CodelState,
+    cobalt: Cobalt,
     limit: SojournLimit,
     /// For WRED, which a link may have in CoDel's place.
     pub(super) red_count: u16,
 }
 
 impl FlowAqm {
+    #[inline(always)]
+    pub(super) fn new(flow: u32) -> Self {
+        Self { cobalt: Cobalt::new(flow), ..Self::default() }
+    }
+
     /// Whether a packet that has not waited long can leave without this being told.
     #[inline(always)]
     pub(super) fn is_at_rest(&self) -> bool {
-        self.codel.is_at_rest() && self.limit.is_at_rest()
+        self.cobalt.is_at_rest() && self.limit.is_at_rest()
     }
 }
 
@@ -52,7 +60,7 @@ impl HomeAqm<'_> {
         &self,
         (queue, state): (&mut PacketQueue, &mut FlowAqm),
         flows: u32,
-        store: &mut Descriptors,
+        (store, counts): (&mut Descriptors, &mut Counts),
         cx: &mut Context,
     ) {
         let (Aqm::Codel(codel), false) = (self.aqm, self.harmless_wait == Self::UNMANAGED) else {
@@ -65,15 +73,17 @@ impl HomeAqm<'_> {
         let too_long = Nanos(2 * target.max(round).0);
         for _ in 0..MOST_DROPS {
             let next = queue.first(store);
-            // A flow's last packet is no queue, and losing it could cost TCP a time-out.
             let (sojourn, has_more) = (next.arrived.age(cx.now), queue.packets > 1);
-            let mut signal = codel.judge_flow(&mut state.codel, sojourn, has_more, target, cx.now);
-            if state.limit.is_unresponsive(has_more && sojourn >= target, codel.interval, cx.now) {
-                signal = if has_more && sojourn > too_long {
-                    Signal::Drop
-                } else {
-                    Codel::mark_only(signal)
-                };
+            let is_late = sojourn >= target;
+            let is_due = state.cobalt.signals(is_late, codel.interval_at(target), counts, cx.now);
+            let mut signal = codel.signal(is_due, sojourn);
+            let is_unresponsive =
+                state.limit.is_unresponsive(has_more && is_late, codel.interval, cx.now);
+            // A flow's last packet is no queue, and losing it could cost TCP a time-out.
+            if is_unresponsive && has_more && sojourn > too_long {
+                signal = Signal::Drop;
+            } else if is_unresponsive || !has_more {
+                signal = Codel::mark_only(signal);
             }
             if cx.survives(signal, &next.packet(), DropReason::QueueCodel) {
                 break;

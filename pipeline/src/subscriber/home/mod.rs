@@ -20,7 +20,7 @@ use key::HomeKey;
 use tins::Tin;
 
 use crate::{
-    aqm::Wred,
+    aqm::{Wred, cobalt::Counts},
     counters::{DropReason, Volume},
     packet::Packet,
     prefetch::prefetch,
@@ -33,13 +33,19 @@ use crate::{
 pub(crate) struct Store {
     pub(crate) descriptors: Descriptors,
     drr: DrrTables,
+    counts: Counts,
     /// The bytes that a new flow may send ahead of the line.
     pub(crate) head_start: i32,
 }
 
 impl Store {
     pub(crate) fn new(packets: u32) -> Self {
-        Self { descriptors: Descriptors::default(), drr: DrrTables::new(packets), head_start: 0 }
+        Self {
+            descriptors: Descriptors::default(),
+            drr: DrrTables::new(packets),
+            counts: Counts::new(packets > 0),
+            head_start: 0,
+        }
     }
 }
 
@@ -236,9 +242,19 @@ impl Home {
     ) {
         let before = store.descriptors.backlog;
         if self.has_many {
-            self.drr.drain(aqm, (&mut store.drr, &mut store.descriptors), cx, send);
+            self.drr.drain(
+                aqm,
+                (&mut store.drr, &mut store.descriptors, &mut store.counts),
+                cx,
+                send,
+            );
         } else if self.packets > 0 {
-            self.few.drain((aqm, store.head_start), &mut store.descriptors, cx, send);
+            self.few.drain(
+                (aqm, store.head_start),
+                (&mut store.descriptors, &mut store.counts),
+                cx,
+                send,
+            );
         }
         if store.descriptors.backlog.packets != before.packets {
             self.packets -= before.packets - store.descriptors.backlog.packets;

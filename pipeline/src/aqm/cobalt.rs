@@ -1,0 +1,120 @@
+//! The CoDel half of COBALT, for the flows of a home: Palmei and others, "Design and Evaluation of
+//! COBALT Queue Discipline". While packets are late it signals every interval / √count and counts
+//! up, as CoDel does. While they are not, the count falls on the same schedule.
+//!
+//! RFC 8289 starts again after one prompt packet. Flows that take turns on a slow plan have such
+//! packets all the time, and would each keep several queued.
+
+use crate::units::{Nanos, Ticks};
+
+/// A flow's count outlasts its queue, in a table of this many. A collision only loses a count.
+const REMEMBERED: usize = 1 << 14;
+
+#[derive(Clone, Copy, Default)]
+struct Remembered {
+    flow: u32,
+    count: u16,
+    late: Ticks,
+}
+
+/// The counts of all of a shard's flows, and when each was last known to be late.
+pub(crate) struct Counts(Box<[Remembered]>);
+
+impl Counts {
+    pub(crate) fn new(wanted: bool) -> Self {
+        Self(vec![Remembered::default(); if wanted { REMEMBERED } else { 0 }].into())
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cobalt {
+    /// Its hash.
+    flow: u32,
+    next_signal: Ticks,
+    /// Zero while its packets are prompt.
+    count: u16,
+}
+
+impl Cobalt {
+    #[inline(always)]
+    pub(crate) fn new(flow: u32) -> Self {
+        Self { flow, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.count == 0
+    }
+
+    /// Whether a departing packet is to be marked or dropped.
+    #[inline]
+    pub(crate) fn signals(
+        &mut self,
+        is_late: bool,
+        interval: Nanos,
+        counts: &mut Counts,
+        now: Nanos,
+    ) -> bool {
+        if !is_late {
+            self.count = 0;
+            return false;
+        }
+        let is_due = self.count > 0 && self.next_signal.has_come(now);
+        if self.count > 0 && !is_due {
+            return false;
+        }
+        let remembered = &mut counts.0[self.flow as usize % REMEMBERED];
+        let mut from = now;
+        if is_due {
+            self.count = self.count.saturating_add(1);
+            // Marks do not shorten the queue, so the schedule could fall behind without bound.
+            from = now - self.next_signal.age(now).min(interval);
+        } else {
+            // Falling from m to n takes the sum of interval / √count, or 2 interval (√m − √n).
+            let prompt_for = remembered.late.age(now).0 as f32 / interval.0 as f32;
+            let count = if remembered.flow == self.flow { remembered.count } else { 0 };
+            let root = (f32::from(count).sqrt() - prompt_for / 2.0).max(1.0);
+            self.count = (root * root + 0.5) as u16;
+        }
+        *remembered = Remembered { flow: self.flow, count: self.count, late: Ticks::at(now) };
+        let gap = interval.0 as f32 / f32::from(self.count).sqrt();
+        self.next_signal = Ticks::at(from + Nanos(gap as u64));
+        is_due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The milliseconds after `start` at which a new queue of this flow, always late, signals.
+    fn signals(flow: u32, counts: &mut Counts, start: Nanos, millis: u64) -> Vec<u64> {
+        let (mut state, interval) = (Cobalt::new(flow), Nanos::from_millis(100));
+        let signalled = |step: &u64| {
+            state.signals(true, interval, counts, start + Nanos::from_micros(step * 10))
+        };
+        (0..millis * 100).filter(signalled).map(|step| (step + 50) / 100).collect()
+    }
+
+    #[test]
+    fn it_follows_the_control_law_even_across_the_clock_wrap() {
+        // After 100/√1, 100/√2, 100/√3 and 100/√4 ms.
+        for start in [Nanos::ZERO, Nanos(1 << 42) - Nanos::from_millis(150)] {
+            assert_eq!(signals(7, &mut Counts::new(true), start, 300), [100, 171, 228, 278]);
+        }
+    }
+
+    #[test]
+    fn a_flows_count_outlasts_its_queue_and_falls_as_fast_as_it_rose() {
+        for (flow, pause, first) in
+            [(7, 0, 20), (7, 600, 50), (7, 1000, 100), (7 + (1 << 14), 0, 100)]
+        {
+            let mut counts = Counts::new(true);
+            // The 24th signal leaves a count of 25, whose root falls by 1 in each 200 ms.
+            let last = signals(7, &mut counts, Nanos::ZERO, 850);
+            assert_eq!(last.len(), 24);
+            let start = Nanos::from_millis(last[23] + 1 + pause);
+            assert_eq!(signals(flow, &mut counts, start, 101)[0], first, "after {pause} ms");
+        }
+    }
+}
