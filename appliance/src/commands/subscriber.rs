@@ -40,7 +40,7 @@ fn describe(subscriber: SubscriberStatus) -> String {
             service.max_bps.map_or("none".into(), |rate| Rate(rate).to_string())
         }),
         both("minimum sold", |service| Rate(service.min_bps).to_string()),
-        both("guarantee in force", |service| Rate(service.guarantee_bps).to_string()),
+        both("guarantee if all are busy", |service| Rate(service.guarantee_bps).to_string()),
         both("rate now", |service| Rate(service.rate_bps).to_string()),
         both("delay now", |service| time(service.delay_seconds)),
         both("sent", |service| Bytes(service.sent_bytes).to_string()),

@@ -10,19 +10,15 @@ use crate::units::{Nanos, Ticks};
 /// A flow's count outlasts its queue, in a table of this many. A collision only loses a count.
 const REMEMBERED: usize = 1 << 14;
 
-#[derive(Clone, Copy, Default)]
-struct Remembered {
-    flow: u32,
-    count: u16,
-    late: Ticks,
-}
+/// A flow that has packets late again within so many of its turns was merely between two windows.
+const TURNS_OF_GRACE: u64 = 8;
 
-/// The counts of all of a shard's flows, and when each was last known to be late.
-pub(crate) struct Counts(Box<[Remembered]>);
+/// What all of a shard's flows had when they were last late.
+pub(crate) struct Counts(Box<[Cobalt]>);
 
 impl Counts {
     pub(crate) fn new(wanted: bool) -> Self {
-        Self(vec![Remembered::default(); if wanted { REMEMBERED } else { 0 }].into())
+        Self(vec![Cobalt::default(); if wanted { REMEMBERED } else { 0 }].into())
     }
 }
 
@@ -46,12 +42,12 @@ impl Cobalt {
         self.count == 0
     }
 
-    /// Whether a departing packet is to be marked or dropped.
+    /// Whether a departing packet is to be marked or dropped. The flow has a turn each `turn`.
     #[inline]
     pub(crate) fn signals(
         &mut self,
         is_late: bool,
-        interval: Nanos,
+        (interval, turn): (Nanos, Nanos),
         counts: &mut Counts,
         now: Nanos,
     ) -> bool {
@@ -59,26 +55,30 @@ impl Cobalt {
             self.count = 0;
             return false;
         }
-        let is_due = self.count > 0 && self.next_signal.has_come(now);
-        if self.count > 0 && !is_due {
-            return false;
-        }
         let remembered = &mut counts.0[self.flow as usize % REMEMBERED];
-        let mut from = now;
+        let gap = |count: u16| Nanos((interval.0 as f32 / f32::from(count).sqrt()) as u64);
+        if self.count == 0 {
+            let count = if remembered.flow == self.flow { remembered.count } else { 0 };
+            // It was set at most an interval ahead.
+            let prompt_for = remembered.next_signal.age(now + interval) - interval;
+            let prompt_for = prompt_for - Nanos(TURNS_OF_GRACE * turn.0);
+            if count > 0 && prompt_for == Nanos::ZERO {
+                *self = *remembered;
+            } else {
+                // Falling from m to n takes the sum of interval / √count, or 2 interval (√m − √n).
+                let fall = prompt_for.0 as f32 / (2 * interval.0) as f32;
+                self.count = ((f32::from(count).sqrt() - fall).max(1.0).powi(2) + 0.5) as u16;
+                self.next_signal = Ticks::at(now + gap(self.count));
+            }
+        }
+        let is_due = self.next_signal.has_come(now);
         if is_due {
             self.count = self.count.saturating_add(1);
             // Marks do not shorten the queue, so the schedule could fall behind without bound.
-            from = now - self.next_signal.age(now).min(interval);
-        } else {
-            // Falling from m to n takes the sum of interval / √count, or 2 interval (√m − √n).
-            let prompt_for = remembered.late.age(now).0 as f32 / interval.0 as f32;
-            let count = if remembered.flow == self.flow { remembered.count } else { 0 };
-            let root = (f32::from(count).sqrt() - prompt_for / 2.0).max(1.0);
-            self.count = (root * root + 0.5) as u16;
+            let due = now - self.next_signal.age(now).min(interval);
+            self.next_signal = Ticks::at(due + gap(self.count));
+            *remembered = *self;
         }
-        *remembered = Remembered { flow: self.flow, count: self.count, late: Ticks::at(now) };
-        let gap = interval.0 as f32 / f32::from(self.count).sqrt();
-        self.next_signal = Ticks::at(from + Nanos(gap as u64));
         is_due
     }
 }
@@ -91,7 +91,12 @@ mod tests {
     fn signals(flow: u32, counts: &mut Counts, start: Nanos, millis: u64) -> Vec<u64> {
         let (mut state, interval) = (Cobalt::new(flow), Nanos::from_millis(100));
         let signalled = |step: &u64| {
-            state.signals(true, interval, counts, start + Nanos::from_micros(step * 10))
+            state.signals(
+                true,
+                (interval, Nanos::ZERO),
+                counts,
+                start + Nanos::from_micros(step * 10),
+            )
         };
         (0..millis * 100).filter(signalled).map(|step| (step + 50) / 100).collect()
     }
@@ -107,10 +112,11 @@ mod tests {
     #[test]
     fn a_flows_count_outlasts_its_queue_and_falls_as_fast_as_it_rose() {
         for (flow, pause, first) in
-            [(7, 0, 20), (7, 600, 50), (7, 1000, 100), (7 + (1 << 14), 0, 100)]
+            [(7, 0, 19), (7, 620, 50), (7, 1000, 100), (7 + (1 << 14), 0, 100)]
         {
             let mut counts = Counts::new(true);
-            // The 24th signal leaves a count of 25, whose root falls by 1 in each 200 ms.
+            // The 24th signal leaves a count of 25, whose root falls by 1 in each 200 ms
+            // once the next is due, 20 ms later.
             let last = signals(7, &mut counts, Nanos::ZERO, 850);
             assert_eq!(last.len(), 24);
             let start = Nanos::from_millis(last[23] + 1 + pause);

@@ -271,3 +271,20 @@ fn moving_a_site_cannot_make_the_tree_deeper_than_a_reload_may() {
     assert!(running.reconfigured(&settings(LINKS[0]), Some(&chains(Some(39)))).is_err());
     assert!(running.changed(&[SetSite(site(41, Some(39), 100.0))]).is_err());
 }
+
+#[test]
+fn a_running_flow_is_its_addresss_new_owners_from_the_next_packet() {
+    let plans = subscribers(vec![], vec![plan(None, 0.0, 100.0); 2]);
+    let mut link = VirtualLink::new(tree(LINKS[0], &plans));
+    for millis in 0..30 {
+        if millis == 20 {
+            let prefix = plans.prefixes.iter().find(|prefix| prefix.1 == 0).unwrap().0;
+            link.reconfigure(link.link().changed(&[Assign(prefix, Some(1))]).unwrap());
+        }
+        let frame = Frame { bytes: flow_to(0, 0).frame(60), length: 60, note: () };
+        link.arrive(Nanos::from_millis(millis), frame);
+    }
+    link.advance(secs(1.0));
+    let sent = [0, 1].map(|index| link.egress().usage(Place::Subscriber(index)).sent.packets);
+    assert_eq!(sent, [20, 10]);
+}

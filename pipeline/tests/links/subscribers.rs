@@ -209,3 +209,44 @@ fn a_reload_changes_the_plan_and_keeps_counters_and_protected_flows() {
         (all(|flow| flow.sent), all(|flow| flow.dropped))
     );
 }
+
+#[test]
+fn a_subscribers_flow_stays_protected_for_the_time_out_after_its_last_packet() {
+    let keys = "rate = '1gbit'\nadmission = { min_fair_rate = '1mbit', flow_timeout = '20s' }";
+    // Most of its packets do not reach the list. That may add a 64th, but must take nothing off.
+    for last in (0..700).step_by(7) {
+        let plans = subscribers(vec![], vec![plan(None, 0.0, 100.0)]);
+        let mut link = VirtualLink::new(tree(keys, &plans));
+        for millis in 0..=last {
+            let frame = Frame { bytes: flow_to(0, 0).frame(60), length: 60, note: () };
+            link.arrive(Nanos::from_millis(millis), frame);
+        }
+        let listed = |millis| link.link().sweep_flows(Nanos::from_millis(last + millis));
+        assert_eq!([listed(20_000), listed(20_320)], [1, 0], "after {last} ms");
+    }
+}
+
+#[test]
+fn flows_of_mixed_sizes_keep_their_order_when_they_arrive_in_bursts() {
+    let mut random = fastrand::Rng::with_seed(1);
+    // A flow's packets go ahead or queue by their sizes, in homes that are sometimes crowded.
+    for (flows, mbps) in [(2, 400.0), (4, 400.0), (4, 60.0), (6, 400.0)] {
+        let plans = subscribers(vec![], vec![plan(None, 0.0, mbps); 2]);
+        let mut link = VirtualLink::polled(tree("rate = '10gbit'", &plans), Nanos::from_micros(50));
+        let (mut now, mut last) = (Nanos::ZERO, std::collections::HashMap::new());
+        for number in 0..50_000 {
+            now += Nanos(if random.u32(..20) == 0 { random.u64(..400_000) } else { 0 });
+            let flow = (random.u32(..2), random.u32(..flows) * random.u32(..4).min(1));
+            let (bytes, length) =
+                (flow_to(flow.0, flow.1).frame(60), [60, 700, 1514][random.usize(..3)]);
+            link.arrive(now, Frame { bytes, length, note: (flow, number) });
+        }
+        link.advance(Nanos::NEVER);
+        while let Some(Outcome { frame: Frame { note: (flow, number), .. }, fate, .. }) =
+            link.next_outcome()
+        {
+            assert!(fate != Fate::Sent || last.insert(flow, number) < Some(number), "{flow:?}");
+        }
+        assert_eq!(last.len(), 2 * flows as usize);
+    }
+}

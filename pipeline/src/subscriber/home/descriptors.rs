@@ -225,3 +225,43 @@ impl PacketQueue {
         store.prefetch(self.head);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    #[test]
+    fn queues_agree_with_deques_while_the_store_fills_grows_and_empties() {
+        let (mut store, mut random) = (Descriptors::default(), fastrand::Rng::with_seed(1));
+        let mut queues = [(); 5].map(|()| (PacketQueue::default(), VecDeque::new()));
+        for step in 0..60_000 {
+            if step % 20_000 == 0 {
+                store.reserve(1 + step as u32 / 20);
+            }
+            let (queue, model) = &mut queues[random.usize(..5)];
+            let fills = random.u32(..10) < if step % 20_000 < 12_000 { 7 } else { 2 };
+            if fills && store.backlog.packets < store.capacity() {
+                queue.push(Descriptor { handle: Handle(step), ..Default::default() }, &mut store);
+                model.push_back(step);
+                store.backlog.packets += 1;
+            } else {
+                let nth = random.usize(..3) * random.usize(..2);
+                let taken = queue.remove(nth, &mut store).map(|taken| ({ taken.handle }).0);
+                assert_eq!(taken, model.remove(nth));
+                store.backlog.packets -= u32::from(taken.is_some());
+            }
+            if step % 100 == 0 {
+                let shown = store.packets((0, store.places()), Nanos::ZERO);
+                let mut shown = Vec::from_iter(shown.map(|(packet, _)| packet.handle.0));
+                let mut held = Vec::from_iter(queues.iter().flat_map(|queue| &queue.1).copied());
+                shown.sort();
+                held.sort();
+                assert_eq!(shown, held);
+                let busy = queues.iter().filter(|queue| !queue.1.is_empty()).count();
+                assert_eq!(store.busy_queues as usize, busy);
+            }
+        }
+    }
+}

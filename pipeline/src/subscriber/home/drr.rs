@@ -270,7 +270,8 @@ impl Drr {
             if queue.first(store).arrived.ticks_old(cx.now) >= aqm.harmless_wait
                 || !state.is_at_rest()
             {
-                aqm.judge((queue, state), self.flows, (store, counts), cx);
+                let others = self.tins[tin as usize].packets - before;
+                aqm.judge((queue, state), (self.flows, others), (store, counts), cx);
             }
             let packet = queue.take_first(store);
             *self.packets_mut(tin) -= before - queue.packets;

@@ -33,8 +33,6 @@ pub(super) struct FewFlows {
     pub(super) busy: u8,
     /// A bit for each way whose `aqm` is not at rest.
     pub(super) watched: u8,
-    /// Fills the home's first cache line, so that the queues are its second.
-    _padding: [u32; 1],
     pub(super) queues: [PacketQueue; WAYS],
     pub(super) hosts: [u32; WAYS],
     pub(super) aqm: [FlowAqm; WAYS],
@@ -161,8 +159,10 @@ impl FewFlows {
         stores: (&mut Descriptors, &mut Counts),
         cx: &mut Context,
     ) {
+        let others =
+            self.queues.iter().map(|queue| queue.packets).sum::<u32>() - self.queues[way].packets;
         let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
-        aqm.judge((queue, state), count(busy), stores, cx);
+        aqm.judge((queue, state), (count(busy), others), stores, cx);
         self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
     }
 }

@@ -54,12 +54,12 @@ impl HomeAqm<'_> {
         Self { aqm: &Aqm::None, harmless_wait: Self::UNMANAGED, plan: ByteTime::ZERO, share: 0 };
 
     /// Judges the first packet of `queue`, which is about to leave, and the next if that is dropped.
-    /// Dropped ones leave the store's backlog. The home has so many busy `flows`.
+    /// Dropped ones leave the store's backlog. The home has so many busy `flows`, and the `others` in this tin so many packets.
     #[inline(never)]
     pub(super) fn judge(
         &self,
         (queue, state): (&mut PacketQueue, &mut FlowAqm),
-        flows: u32,
+        (flows, others): (u32, u32),
         (store, counts): (&mut Descriptors, &mut Counts),
         cx: &mut Context,
     ) {
@@ -75,14 +75,20 @@ impl HomeAqm<'_> {
             let next = queue.first(store);
             let (sojourn, has_more) = (next.arrived.age(cx.now), queue.packets > 1);
             let is_late = sojourn >= target;
-            let is_due = state.cobalt.signals(is_late, codel.interval_at(target), counts, cx.now);
+            let is_due = state.cobalt.signals(
+                is_late,
+                (codel.interval_at(target), Nanos(sojourn.0 / u64::from(queue.packets))),
+                counts,
+                cx.now,
+            );
             let mut signal = codel.signal(is_due, sojourn);
             let is_unresponsive =
                 state.limit.is_unresponsive(has_more && is_late, codel.interval, cx.now);
-            // A flow's last packet is no queue, and losing it could cost TCP a time-out.
+            // A flow's last packet is no queue, and losing it could cost TCP a time-out. Nor may
+            // a drop leave the tin empty, which would cost it its next turn.
             if is_unresponsive && has_more && sojourn > too_long {
                 signal = Signal::Drop;
-            } else if is_unresponsive || !has_more {
+            } else if is_unresponsive || !has_more || queue.packets + others <= 2 {
                 signal = Codel::mark_only(signal);
             }
             if cx.survives(signal, &next.packet(), DropReason::QueueCodel) {

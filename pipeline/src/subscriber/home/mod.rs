@@ -12,6 +12,8 @@ pub(crate) mod flow_aqm;
 pub(crate) mod key;
 mod tins;
 
+use std::mem::offset_of;
+
 use descriptors::{Descriptor, Descriptors, PacketQueue};
 use drr::{Drr, DrrTables};
 use few_flows::FewFlows;
@@ -75,6 +77,8 @@ pub(crate) struct Home {
     pub(crate) bytes: u32,
     /// Its buffer, in bytes.
     pub(crate) limit: u32,
+    /// What all that it has sent has cost. It wraps.
+    pub(crate) sent_cost: u32,
     pub(crate) managed: bool,
     pub(crate) has_tins: bool,
     /// Its flows are in `drr`, and not in `few`.
@@ -84,6 +88,9 @@ pub(crate) struct Home {
     few: FewFlows,
     drr: Drr,
 }
+
+/// The queues are its second cache line.
+const _: () = assert!(offset_of!(Home, few) + offset_of!(FewFlows, queues) == 64);
 
 impl Home {
     pub(crate) fn new(number: u32) -> Self {
@@ -165,6 +172,7 @@ impl Home {
     /// For a packet that was sent without being queued.
     #[inline]
     pub(crate) fn charge(&mut self, Flow(flow): Flow, key: HomeKey, cost: u32, store: &mut Store) {
+        self.sent_cost = self.sent_cost.wrapping_add(cost);
         match (self.has_many, &mut self.few, &mut self.drr) {
             (false, few, _) => few.charge(flow as usize % WAYS, cost),
             (true, _, drr) => drr.charge(flow, key.tin(), cost, &mut store.drr),

@@ -31,8 +31,8 @@ pub(super) struct Claim {
     pub(super) has_request: bool,
     /// It came to the last bundle above it while still in debt, so it wants more than its share.
     pub(super) is_greedy: bool,
-    /// Time passed between its last visit and its coming to the site where it waits.
-    pub(super) was_elsewhere: bool,
+    /// How many of its [`super::places::Places`] are in use.
+    pub(super) places: u8,
     /// Its own plan has held it back since admission last looked.
     pub(super) has_waited_for_plan: bool,
 }
@@ -60,14 +60,13 @@ impl Claim {
         self.borrowed += cost as i32;
     }
 
-    /// A site lets it go so many nanoseconds `early`, or late, at its fair `rate`. A claim that
-    /// comes straight back to the site keeps its place in virtual time, and needs no correction.
+    /// A site lets it go so many nanoseconds `early`, or late, at its fair `rate`. That goes into its
+    /// next debt, which is all that is remembered of a claim whose queue runs empty.
     #[inline(always)]
     pub(super) fn correct(&mut self, early: i64, rate: f32) {
-        if self.was_elsewhere {
-            let most = (self.debt / 2) as i32;
-            self.borrowed += ((early as f32 * rate) as i32).clamp(-most, most);
-        }
+        let most = (self.debt / 2) as i32;
+        self.borrowed +=
+            ((early as f32 * rate) as i32).clamp(-most, most.max(2 * FULL_FRAME as i32));
     }
 
     /// These bytes, and those that it has borrowed.

@@ -219,9 +219,6 @@ impl Tree {
             && let Some(number) = self.release(slot, now)
         {
             self.link_is_full |= !self.sites[LINK].clock.allows(now);
-            if self.link_is_full {
-                self.keep_place(number, slot);
-            }
             let parent = self.leave_site(number, slot, now);
             if self.climb(number, parent, now) {
                 charged += self.reach_link(number, out, cx);

@@ -19,6 +19,7 @@ mod claim;
 mod departures;
 mod fair_rate;
 mod moving_sums;
+mod places;
 mod record;
 mod requests;
 mod sender;
@@ -30,6 +31,7 @@ mod visit;
 use std::{ops::Range, sync::Arc};
 
 use admission::Rationing;
+use places::Places;
 use record::{Record, Terms};
 use requests::Request;
 use site::Site;
@@ -126,8 +128,7 @@ pub(crate) struct Tree {
     /// By the number that a subscriber has while busy.
     busy: Vec<Busy>,
     admissions: Vec<BusyAdmission>,
-    /// By number, for those whose requests say that they have one.
-    places: Vec<requests::Place>,
+    places: Vec<Places>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
     /// Of the subscribers of the burst that is being taken in.
@@ -210,7 +211,7 @@ impl Tree {
             (had..most).map(|number| Busy { request: Request::default(), home: Home::new(number) }),
         );
         self.admissions.resize(most as usize, BusyAdmission::default());
-        self.places.resize(most as usize, requests::Place::default());
+        self.places.resize(most as usize, Places::default());
         self.links.resize(most as usize, TagLinks::default());
         self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());
         self.free_numbers.extend((had..most).rev());

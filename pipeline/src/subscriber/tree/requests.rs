@@ -3,7 +3,7 @@
 //! Each site that a request passes is charged in advance for a visit like its last one. Otherwise a
 //! site would let all its requests go while the first still waited for the link.
 
-use super::{Tree, VISIT, claim::Claim, fair_rate::Demand};
+use super::{Busy, Tree, VISIT, claim::Claim, fair_rate::Demand, site::Site};
 use crate::{
     subscriber::plans::LINK,
     table::NIL,
@@ -30,16 +30,6 @@ pub(super) struct Request {
     pub(super) next_look: Ticks,
     /// Admission is measuring the subscriber.
     pub(super) is_measured: bool,
-    /// It has a [`Place`].
-    pub(super) has_place: bool,
-}
-
-/// Where a request was in a site's round when it left for a full link. The round goes on without it.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Place {
-    site: u32,
-    virtual_time: u32,
-    rate: f32,
 }
 
 const _: () = assert!(size_of::<Request>() == 64);
@@ -47,7 +37,7 @@ const _: () = assert!(size_of::<Request>() == 64);
 impl Request {
     #[inline(always)]
     pub(super) fn new(slot: u32, mut claim: Claim, advance: u32, next_look: Nanos) -> Self {
-        claim.has_request = true;
+        (claim.has_request, claim.places) = (true, 0);
         Self {
             claim,
             slot,
@@ -126,17 +116,6 @@ impl Tree {
         true
     }
 
-    /// The claim that a request goes by.
-    #[inline(always)]
-    fn claim_of(&mut self, number: u32) -> &mut Claim {
-        let request = &mut self.busy[number as usize].request;
-        if request.bundle == NIL {
-            &mut request.claim
-        } else {
-            &mut self.sites[request.bundle].claim
-        }
-    }
-
     /// Returns the site's parent.
     #[inline(always)]
     pub(super) fn leave_site(&mut self, number: u32, slot: u32, now: Nanos) -> u32 {
@@ -155,10 +134,21 @@ impl Tree {
 
     #[inline]
     fn join_site(&mut self, number: u32, slot: u32, now: Nanos) {
-        let mut claim = *self.claim_of(number);
-        let (demand, rate) = self.sites[slot].park(number, &mut claim, &mut self.links, now);
-        *self.claim_of(number) = claim;
-        let request = &mut self.busy[number as usize].request;
+        let Busy { request, home } = &mut self.busy[number as usize];
+        let (demand, rate) = if request.bundle == NIL {
+            let (place, is_known) =
+                self.places[number as usize].at(slot, &mut request.claim.places);
+            let standing = (&mut request.claim, place, is_known, home.sent_cost);
+            self.sites[slot].park(number, standing, &mut self.links, now)
+        } else {
+            let Site { mut claim, mut places, sent_cost, .. } = self.sites[request.bundle];
+            let (place, is_known) = places.at(slot, &mut claim.places);
+            let standing = (&mut claim, place, is_known, sent_cost);
+            let parked = self.sites[slot].park(number, standing, &mut self.links, now);
+            let bundle = &mut self.sites[request.bundle];
+            (bundle.claim, bundle.places) = (claim, places);
+            parked
+        };
         request.demand = demand;
         request.budget = request.budget.min((rate * VISIT.0 as f32) as u32);
     }
@@ -200,37 +190,12 @@ impl Tree {
     fn take_first(&mut self, slot: u32, now: Nanos) -> Option<u32> {
         let demand_of = |number: u32| self.busy[number as usize].request.demand;
         let (number, early) = self.sites[slot].release(demand_of, &mut self.links, now)?;
-        let rate = demand_of(number).rate();
-        self.claim_of(number).correct(early, rate);
-        Some(number)
-    }
-
-    #[inline(never)]
-    pub(super) fn keep_place(&mut self, number: u32, site: u32) {
         let request = &mut self.busy[number as usize].request;
-        let (virtual_time, rate) = (self.sites[site].virtual_time as u32, request.demand.rate());
-        self.places[number as usize] = Place { site, virtual_time, rate };
-        request.has_place = true;
-    }
-
-    /// After a visit of `cost` bytes, gives a request its [`Place`] back, unless the link is holding
-    /// it back too. Returns the service that it has missed, as far as its share of the link allows.
-    #[inline(never)]
-    pub(super) fn return_to_place(&mut self, number: u32, cost: u32) -> u32 {
-        let Place { site, virtual_time, rate } = self.places[number as usize];
-        let request = &self.busy[number as usize].request;
-        if request.demand.rate() > 0.0 {
-            return 0;
+        // Shards take turns only roughly.
+        if self.settings.shard.is_some() && request.bundle == NIL && !self.sites[slot].is_bundle {
+            request.claim.correct(early, request.demand.rate());
         }
-        if self.settings.shard.is_some() {
-            // All the shards' requests may be away at once, and the first back must not go by out
-            // of turn. Virtual time moves in jumps here, so it is no measure of missed service.
-            self.sites[site].is_congested |= rate > 0.0;
-            return 0;
-        }
-        let missed = (self.sites[site].virtual_time as u32).wrapping_sub(virtual_time);
-        let room = (1.0 - rate / self.sites[LINK].fair_rate.of(&request.claim)).min(0.5);
-        (missed as f32 * rate).min(room * cost as f32) as u32
+        Some(number)
     }
 
     /// After a visit: each bundle from `top` down may send up its next request.
@@ -291,7 +256,10 @@ impl Tree {
                 }
                 *if holder == NIL { &mut *own } else { &mut self.sites[holder].claim } = claim;
                 let Some(next) = next.filter(|&next| next != LINK) else { return };
-                (holder, claim) = (next, self.sites[next].claim);
+                let (Charge::Ahead(cost) | Charge::Visit(cost)) = sent;
+                let bundle = &mut self.sites[next];
+                bundle.sent_cost = bundle.sent_cost.wrapping_add(cost);
+                (holder, claim) = (next, bundle.claim);
             }
             above = parent;
         }

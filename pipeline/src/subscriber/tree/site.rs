@@ -14,6 +14,7 @@ use super::{
     bundle::Bundle,
     claim::{Claim, bytes_per_nano},
     fair_rate::{Demand, FairRate},
+    places::{Place, Places},
     record::{idle_credit, lag},
 };
 use crate::{
@@ -45,7 +46,7 @@ const HEAD_START: u64 = LEAD / 2;
 /// them, as when the fair rate is taken for too high, starves nobody.
 const FRESH_PART: u32 = 16;
 
-/// Service that a shard missed, as when its core stalled, is owed to it only up to this.
+/// Service that a claim or a shard missed, as when its core stalled, is owed to it only up to this.
 const MOST_OWED: u64 = 8 * LEAD;
 
 /// A packet that goes straight through needs only the first cache line.
@@ -80,12 +81,13 @@ pub(super) struct Site {
     pub(super) fair_rate: FairRate,
     /// As a bundle.
     pub(super) claim: Claim,
+    pub(super) places: Places,
+    pub(super) sent_cost: u32,
     pub(super) bundle: Bundle,
     identity: Option<u64>,
-    /// An odd number of cache lines, so that the sites' first lines spread over the whole cache.
-    _padding: [u64; 8],
 }
 
+/// An odd number of cache lines, so that the sites' first lines spread over the whole cache.
 const _: () = assert!(size_of::<Site>() / 64 % 2 == 1);
 
 struct Shared {
@@ -184,7 +186,7 @@ impl Site {
     pub(super) fn park(
         &mut self,
         request: u32,
-        claim: &mut Claim,
+        (claim, place, is_known, sent): (&mut Claim, &mut Place, bool, u32),
         links: &mut [TagLinks],
         now: Nanos,
     ) -> (Demand, f32) {
@@ -193,8 +195,7 @@ impl Site {
         }
         // Between two departures, virtual time keeps pace with the clock, short of the next tag.
         let elapsed = now - std::mem::replace(&mut self.moved, now);
-        claim.was_elsewhere = claim.elapsed(now) > 0.0;
-        if elapsed > Nanos::ZERO && claim.was_elsewhere && !self.claim.has_request {
+        if elapsed > Nanos::ZERO && claim.elapsed(now) > 0.0 && !self.claim.has_request {
             let others_first = self.shared.as_ref().and_then(|shared| shared.others_first);
             let next =
                 self.waiting.first(links).map(|(_, tag)| tag).into_iter().chain(others_first).min();
@@ -203,10 +204,17 @@ impl Site {
             );
         }
         let rate = self.fair_rate.of(claim);
-        let (owed, mut tag, mut demand) =
-            (claim.owed(rate, now), self.virtual_time, Demand::default());
-        if owed > 0.0 {
-            tag += (owed / rate).min(LONGEST_WAIT) as i64 as u64 + 1;
+        let (span, most) = (|bytes: f32| (bytes / rate).min(LONGEST_WAIT) as i64, MOST_OWED as i64);
+        let (mut tag, mut demand) = (self.virtual_time, Demand::default());
+        let lead = if is_known {
+            let due = place.tag + span(sent.wrapping_sub(place.sent) as f32);
+            (due - tag as i64).clamp(-most, span(3.0 * claim.debt as f32) + most)
+        } else {
+            span(claim.owed(rate, now)).max(0)
+        };
+        (place.tag, place.sent) = (tag as i64 + lead, sent);
+        if lead > 0 {
+            tag += lead as u64;
             demand = Demand::new(claim, rate);
             self.fair_rate.join(demand, now);
         } else {
@@ -217,7 +225,7 @@ impl Site {
             self.note_within_share(claim, claim.debt, now);
         }
         if self.is_bundle {
-            claim.is_greedy = owed > 0.0;
+            claim.is_greedy = lead > 0;
         }
         self.waiting.push(request, tag, links);
         self.queued += 1;

@@ -40,6 +40,7 @@ impl Tree {
         let budget = link.allowed(now, record.plan.allowed(now, share));
         let order = Order { aqm, budget, wire: &self.rules.wire, link_wire: &self.settings.wire };
         let visit = (out.send)(home, &mut self.store, &order, out.outbox, cx);
+        home.sent_cost = home.sent_cost.wrapping_add(visit.cost);
         link.charge(visit.link_cost);
         record.plan.charge(visit.cost);
         record.sent.add(visit.sent);
@@ -47,10 +48,8 @@ impl Tree {
 
         let advance = std::mem::replace(&mut request.advance, visit.cost);
         let (site, plan) = (record.site, record.plan);
-        let is_plain = (request.bundle == NIL)
-            & !request.has_place
-            & ((cx.drops, cx.marks) == losses)
-            & self.rules.burst.is_none();
+        let is_plain =
+            (request.bundle == NIL) & ((cx.drops, cx.marks) == losses) & self.rules.burst.is_none();
         if is_plain && home.packets == 0 && is_behind(&self.wheel, visit.cost, now) {
             request.claim.charge(visit.cost, now);
             self.wheel.push(number, now, now);
@@ -108,10 +107,8 @@ impl Tree {
     fn end_visit(&mut self, number: u32, cost: u32, (drops, marks): (u64, u64), now: Nanos) {
         let request = &mut self.busy[number as usize].request;
         let (slot, bundle) = (request.slot, std::mem::replace(&mut request.bundle, NIL));
-        let has_place = std::mem::take(&mut request.has_place);
         if bundle == NIL {
-            let missed = if has_place { self.return_to_place(number, cost) } else { 0 };
-            self.busy[number as usize].request.claim.charge(cost - missed, now);
+            request.claim.charge(cost, now);
         } else {
             self.charge_bundles(number, self.records[slot].site, cost, now);
         }
