@@ -146,3 +146,17 @@ def test_100_reloads_of_20000_subscribers_lose_and_reorder_nothing(appliance, fo
         weir.ask("reload")
         settled(weir, packets)
     assert by_flow(frames_out(folder)) == by_flow(frames)
+
+
+@pytest.mark.parametrize(("each", "warns"), [(50, False), (51, True)])
+def test_check_warns_of_an_oversold_site_and_takes_the_keys_for_sharing(folder, each, warns):
+    rows = [row(f"c{n}", address_of(n), 80, "hill", guarantee_mbps=each) for n in range(2)]
+    write_files(folder, rows, {"hill": 100})
+    link = LINK + 'codel = { l4s_threshold = "1ms" }\n'
+    keys = 'share = "plan"\nack_filter = true\noverhead = "docsis"\n'
+    (folder / "weir.toml").write_text(pcap_ports(folder, []) + link + TABLE + keys)
+    checked = run_weir("check", folder / "weir.toml", "--json")
+    assert checked.returncode == 0, checked.stderr
+    oversold = [text for text in json.loads(checked.stdout)["warnings"] if "oversold" in text]
+    wanted = 'site "hill" is oversold: the minimums under it add up to 102 Mbit/s, and it has 100'
+    assert [wanted in text for text in oversold] == [True] * warns

@@ -304,3 +304,22 @@ fn a_buffer_that_is_full_of_new_flows_keeps_the_link_busy_and_each_flow_in_order
     }
     assert_near(core.finish().sent().packets as f64, 100_000.0, 0.001);
 }
+
+#[test]
+fn a_subscriber_stays_on_the_shard_where_rss_first_sent_them() {
+    let plans = subscribers(vec![], vec![plan(None, 0.0, 10.0); 40]);
+    let (link, mut store) = (tree("rate = '1gbit'\nshards = 4", &plans), Store::default());
+    // Later they come by every queue, as when the NIC hashes their other addresses elsewhere.
+    for (round, host) in (0..5).flat_map(|round| (0..40).map(move |host| (round, host))) {
+        let (queue, mut exits) = ((host as usize / 3 + round) % 4, Vec::new());
+        let mut ingress = link.ingress(queue);
+        ingress.stay_on(queue);
+        store.frames.push(flow_to(host, round as u32).frame(60));
+        let handle = Handle(store.frames.len() as u64 - 1);
+        ingress.process(&[handle], Nanos::ZERO, &mut store, |exit, _, _| {
+            exits.push(exit);
+            true
+        });
+        assert_eq!(exits, [host as usize / 3 % 4], "subscriber {host}");
+    }
+}

@@ -182,6 +182,7 @@ impl Site {
     }
 
     /// Queues a request for `claim`. Returns what it adds to the site's demand, and its fair rate.
+    /// If its `place` here `is_known`, it goes on from there, with all that it has `sent` since.
     #[inline(always)]
     pub(super) fn park(
         &mut self,
@@ -207,6 +208,7 @@ impl Site {
         let (span, most) = (|bytes: f32| (bytes / rate).min(LONGEST_WAIT) as i64, MOST_OWED as i64);
         let (mut tag, mut demand) = (self.virtual_time, Demand::default());
         let lead = if is_known {
+            // What it sent while the site was clear is held against it only for a few visits.
             let due = place.tag + span(sent.wrapping_sub(place.sent) as f32);
             (due - tag as i64).clamp(-most, span(3.0 * claim.debt as f32) + most)
         } else {

@@ -8,16 +8,15 @@ use super::{
     claim::bytes_per_nano,
     record::{Record, Terms, buffer_bytes},
 };
-use crate::subscriber::home::flow_aqm::HomeAqm;
-use crate::units::Ticks;
 use crate::{
     aqm::Aqm,
     packet::FULL_FRAME,
     subscriber::{
+        home::flow_aqm::HomeAqm,
         model::Share,
         plans::{FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, roster::Roster},
     },
-    units::{ByteTime, Nanos, Rate},
+    units::{ByteTime, Nanos, Rate, Ticks},
 };
 
 /// None of them is in the cache, so these keep a core for some microseconds.
