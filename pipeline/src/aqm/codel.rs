@@ -82,8 +82,8 @@ impl Codel {
 
     /// A packet that has waited less is neither marked nor dropped.
     #[inline]
-    pub(crate) fn harmless_wait(&self) -> Nanos {
-        self.target.min(self.l4s_threshold.unwrap_or(Nanos::NEVER))
+    pub(crate) fn harmless_wait(&self, service: ByteTime) -> Nanos {
+        self.target(service).min(self.l4s_threshold.unwrap_or(Nanos::NEVER))
     }
 
     /// The interval that goes with what [`Self::target`] gave.

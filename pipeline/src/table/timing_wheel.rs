@@ -10,6 +10,7 @@ use crate::{prefetch::prefetch, units::Nanos};
 /// A slot is 65.5 µs, and the wheel turns once in 268 ms.
 const SLOT_SHIFT: u32 = 16;
 const SLOTS: usize = 4096;
+pub(crate) const SLOT: Nanos = Nanos(1 << SLOT_SHIFT);
 
 /// Later than any slot.
 const NONE: u64 = u64::MAX >> SLOT_SHIFT;

@@ -17,6 +17,7 @@ use crate::{
     counters::{DropReason, Lane},
     outbox::Outbox,
     packet::{Burst, Packet, Selection},
+    prefetch::prefetch,
     scheduler::Context,
     subscriber::{
         home::{Flow, descriptors::Descriptor, key::HomeKey},
@@ -67,6 +68,9 @@ impl Tree {
                 .for_each(|index| self.count_losses(burst.packets[index].node, 1, 0));
             cx.turn_away(burst, refused);
             rest = rest.without(queued).without(refused);
+        }
+        for index in rest.within(idle) {
+            prefetch(&self.terms[burst.packets[index].node]);
         }
         for index in rest {
             self.take_in(&burst.packets[index], &mut arrivals, cx);

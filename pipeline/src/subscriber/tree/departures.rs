@@ -9,7 +9,7 @@ use crate::{
     scheduler::Context,
     sharing::{SPARE, urgent_lead},
     subscriber::plans::LINK,
-    table::timing_wheel::CHUNK,
+    table::timing_wheel::{CHUNK, SLOT},
     units::Nanos,
 };
 
@@ -36,7 +36,10 @@ impl Tree {
     pub(super) fn catch_up(&mut self, now: Nanos) {
         // A shard must be able to see that capacity has gone spare.
         let least = if self.settings.shard.is_some() { SPARE + SPARE } else { Nanos::ZERO };
-        let credit = if self.is_idle { self.settings.poll_slack.max(least) } else { STALL_CREDIT };
+        // Nor is it the link's fault that the wheel wakes a slot's requests late, and all at once.
+        let slack =
+            self.settings.poll_slack + if self.backlog().is_empty() { Nanos::ZERO } else { SLOT };
+        let credit = if self.is_idle { slack.max(least) } else { STALL_CREDIT };
         self.sites[LINK].clock.catch_up(now, credit);
     }
 

@@ -49,7 +49,7 @@ use super::{
 };
 use crate::{
     admission::Progress,
-    aqm::Aqm,
+    aqm::{Aqm, Codel},
     counters::Volume,
     frames::BURST,
     pacer::Pacer,
@@ -117,7 +117,7 @@ pub(crate) struct Tree {
     settings: TreeSettings,
     /// From those two, where a packet finds them sooner.
     rules: Rules,
-    harmless_wait: u32,
+    codel: Option<Codel>,
     /// Plans and the link charge a frame alike.
     has_one_wire: bool,
     /// By slot.
@@ -175,7 +175,7 @@ impl Tree {
             plans: Arc::clone(plans),
             settings,
             rules: plans.rules,
-            harmless_wait: HomeAqm::UNMANAGED,
+            codel: None,
             has_one_wire: true,
             records: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
             terms: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),

@@ -12,11 +12,10 @@ use crate::{
     aqm::Aqm,
     packet::FULL_FRAME,
     subscriber::{
-        home::flow_aqm::HomeAqm,
         model::Share,
         plans::{FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, roster::Roster},
     },
-    units::{ByteTime, Nanos, Rate, Ticks},
+    units::{ByteTime, Nanos, Rate},
 };
 
 /// None of them is in the cache, so these keep a core for some microseconds.
@@ -102,11 +101,7 @@ impl Tree {
     fn configure_link(&mut self) {
         self.rules = self.plans.rules;
         self.has_one_wire = self.rules.wire == self.settings.wire;
-        self.harmless_wait = if let Aqm::Codel(codel) = &self.settings.aqm {
-            (codel.harmless_wait().0 >> Ticks::SHIFT) as u32
-        } else {
-            HomeAqm::UNMANAGED
-        };
+        self.codel = if let Aqm::Codel(codel) = self.settings.aqm { Some(codel) } else { None };
         self.store.head_start = self.settings.head_start as i32;
         let bytes = self.settings.rate.map_or(u64::MAX, |rate| rate.bytes_in(PRIORITY_QUEUE).0);
         self.priority_limit =

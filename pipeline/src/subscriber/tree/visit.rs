@@ -33,8 +33,11 @@ impl Tree {
         let (record, link) = (&mut self.records[request.slot], &mut self.sites[LINK].clock);
         record.plan.catch_up(now, Nanos(lag(record.plan.byte_time).0 + more_credit.0));
 
-        let harmless_wait = if home.managed { self.harmless_wait } else { HomeAqm::UNMANAGED };
         let (plan, share) = (record.plan.byte_time, request.budget);
+        let harmless_wait = match &self.codel {
+            Some(codel) if home.managed => (codel.harmless_wait(plan).0 >> Ticks::SHIFT) as u32,
+            _ => HomeAqm::UNMANAGED,
+        };
         let aqm = HomeAqm { aqm: &self.settings.aqm, harmless_wait, plan, share };
         // Where the link counts other bytes than plans do, it may go a little into debt.
         let budget = link.allowed(now, record.plan.allowed(now, share));
