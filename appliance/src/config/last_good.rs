@@ -6,6 +6,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use tempfile::NamedTempFile;
 
 use super::SubscriberSettings;
 use crate::libreqos::Sources;
@@ -42,25 +43,35 @@ impl LastGood {
         Ok(stored.files)
     }
 
-    /// Replaces the copy in one step, so that a crash leaves the old one or the new.
-    pub(crate) fn write(&self, files: &Sources) -> Result<()> {
-        let replace = || {
-            let mut file = tempfile::NamedTempFile::new_in(super::folder_of(&self.0)?)?;
+    /// Writes the next copy beside this one, so that the files need not stay in memory.
+    pub(crate) fn stage(&self, files: &Sources) -> Result<NamedTempFile> {
+        let write = || {
+            let mut file = NamedTempFile::new_in(super::folder_of(&self.0)?)?;
             let mut output = BufWriter::new(&mut file);
             serde_json::to_writer(&mut output, &Stored { version: VERSION, files })?;
             output.flush()?;
             drop(output);
-            file.as_file().sync_all()?;
-            file.persist(&self.0)?;
+            anyhow::Ok(file)
+        };
+        write().with_context(|| self.complaint())
+    }
+
+    /// Replaces the copy in one step, so that a crash leaves the old one or the new.
+    pub(crate) fn replace(&self, staged: NamedTempFile) -> Result<()> {
+        let replace = || {
+            staged.as_file().sync_all()?;
+            staged.persist(&self.0)?;
             anyhow::Ok(())
         };
-        replace().with_context(|| {
-            format!(
-                "the last good subscriber files cannot be kept in {}; set `last_good` under \
-                 [subscribers] to a place that weir may write",
-                self.name()
-            )
-        })
+        replace().with_context(|| self.complaint())
+    }
+
+    fn complaint(&self) -> String {
+        format!(
+            "the last good subscriber files cannot be kept in {}; set `last_good` under \
+             [subscribers] to a place that weir may write",
+            self.name()
+        )
     }
 }
 
@@ -80,7 +91,7 @@ mod tests {
             network: Some(("n.json".into(), "{}".into())),
         };
         assert_eq!(copy.read().unwrap(), expected);
-        copy.write(&expected).unwrap();
+        copy.replace(copy.stage(&expected).unwrap()).unwrap();
         assert_eq!(fs::read_to_string(&copy.0).unwrap(), stored);
     }
 }

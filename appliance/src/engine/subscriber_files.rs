@@ -4,18 +4,19 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use tempfile::NamedTempFile;
 
 use crate::config::{Config, LastGood};
 use crate::dpdk::ReleaseHeap;
-use crate::libreqos::{self, Inventory, Sources};
+use crate::libreqos::{self, Inventory};
 use crate::text::first_faults;
 
 #[derive(Default)]
 pub(crate) struct SubscriberFiles {
     pub(super) inventory: Arc<Inventory>,
     pub(super) is_last_good: bool,
-    /// The files as they were read, and where to keep them once they are in force.
-    fresh: Option<(Sources, LastGood)>,
+    /// A copy of the files as they were read, and where to keep them once they are in force.
+    fresh: Option<(Result<NamedTempFile>, LastGood)>,
     /// Last, so that it is dropped after the files, and after the inventory that they replaced.
     _release: ReleaseHeap,
 }
@@ -24,14 +25,14 @@ impl SubscriberFiles {
     /// `path` is that of `config`.
     pub(super) fn read(path: &Path, config: &Config) -> Result<Self> {
         let Some(settings) = &config.subscribers else { return Ok(Self::default()) };
-        // Made first, so that it also follows files that fail.
+        // Made first, so that it follows the parser's memory, and files that fail.
         let _release = ReleaseHeap;
         let sources = settings.read_sources()?;
         let inventory = Arc::new(libreqos::parse(&sources)?);
         // A failed export can leave just the header.
-        let fresh =
-            (!inventory.circuits.is_empty()).then(|| (sources, LastGood::of(path, settings)));
-        Ok(Self { inventory, is_last_good: false, fresh, _release })
+        let copy = LastGood::of(path, settings);
+        let fresh = (!inventory.circuits.is_empty()).then(|| (copy.stage(&sources), copy));
+        Ok(Self { inventory, is_last_good: false, fresh, _release: ReleaseHeap })
     }
 
     pub(crate) fn read_or_last_good(path: &Path, config: &Config) -> Result<Self> {
@@ -53,7 +54,7 @@ impl SubscriberFiles {
 
     /// Stores the files as the last good ones, and returns every warning about them.
     pub(super) fn keep(self) -> Vec<String> {
-        let stored = self.fresh.map_or(Ok(()), |(sources, copy)| copy.write(&sources));
+        let stored = self.fresh.map_or(Ok(()), |(staged, copy)| copy.replace(staged?));
         let failure = stored.err().map(|error| format!("{error:#}"));
         self.inventory.warnings.iter().cloned().chain(failure).collect()
     }

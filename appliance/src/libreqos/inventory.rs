@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU64;
 
+use compact_str::CompactString;
 use ipnet::IpNet;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -25,8 +26,8 @@ pub(crate) struct Site {
 /// One subscriber. A reload holds two of each, so it is kept small.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Circuit {
-    pub(crate) id: Box<str>,
-    pub(crate) name: Box<str>,
+    pub(crate) id: CompactString,
+    pub(crate) name: CompactString,
     /// An index into the sites.
     pub(crate) site: Option<u32>,
     /// Without host bits. No other circuit has an equal one.

@@ -126,9 +126,12 @@ impl FlowList {
         &line.0[flow.0 as usize % SLOTS_PER_LINE]
     }
 
-    #[inline]
-    pub(crate) fn prefetch_home(&self, flow: FlowId) {
-        prefetch(self.home(flow));
+    /// Starts loading a flow's first choice. A loop that uses it need not read the list's size again.
+    #[inline(always)]
+    pub(crate) fn prefetcher(&self) -> impl Fn(FlowId) {
+        let lines = &*self.lines;
+        assert!(!lines.is_empty());
+        move |flow| prefetch(&lines[(flow.0 as usize / SLOTS_PER_LINE) & (lines.len() - 1)])
     }
 
     /// The common case: the flow is protected, at home, and was seen a moment ago.

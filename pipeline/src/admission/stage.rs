@@ -96,7 +96,7 @@ impl Admission {
 
     #[inline]
     pub(crate) fn prefetch(&self, packets: &[Packet; BURST], chosen: Selection) {
-        chosen.into_iter().for_each(|index| self.list().prefetch_home(packets[index].flow));
+        chosen.into_iter().map(|index| packets[index].flow).for_each(self.list().prefetcher());
     }
 
     /// As [`Self::unsettled`], of the `chosen` only.

@@ -13,30 +13,24 @@ const REMEMBERED: usize = 1 << 14;
 /// A flow that has packets late again within so many of its turns was merely between two windows.
 const TURNS_OF_GRACE: u64 = 8;
 
-/// What all of a shard's flows had when they were last late.
-pub(crate) struct Counts(Box<[Cobalt]>);
+/// What all of a shard's flows had when they were last late, each with its hash.
+pub(crate) struct Counts(Box<[(u32, Cobalt)]>);
 
 impl Counts {
     pub(crate) fn new(wanted: bool) -> Self {
-        Self(vec![Cobalt::default(); if wanted { REMEMBERED } else { 0 }].into())
+        Self(vec![Default::default(); if wanted { REMEMBERED } else { 0 }].into())
     }
 }
 
 #[derive(Clone, Copy, Default)]
+#[repr(C, packed(2))]
 pub(crate) struct Cobalt {
-    /// Its hash.
-    flow: u32,
     next_signal: Ticks,
     /// Zero while its packets are prompt.
     count: u16,
 }
 
 impl Cobalt {
-    #[inline(always)]
-    pub(crate) fn new(flow: u32) -> Self {
-        Self { flow, ..Self::default() }
-    }
-
     #[inline(always)]
     pub(crate) fn is_at_rest(&self) -> bool {
         self.count == 0
@@ -48,17 +42,17 @@ impl Cobalt {
         &mut self,
         is_late: bool,
         (interval, turn): (Nanos, Nanos),
-        counts: &mut Counts,
+        (counts, flow): (&mut Counts, u32),
         now: Nanos,
     ) -> bool {
         if !is_late {
             self.count = 0;
             return false;
         }
-        let remembered = &mut counts.0[self.flow as usize % REMEMBERED];
+        let (owner, remembered) = &mut counts.0[flow as usize % REMEMBERED];
         let gap = |count: u16| Nanos((interval.0 as f32 / f32::from(count).sqrt()) as u64);
         if self.count == 0 {
-            let count = if remembered.flow == self.flow { remembered.count } else { 0 };
+            let count = if *owner == flow { remembered.count } else { 0 };
             // It was set at most an interval ahead.
             let prompt_for = remembered.next_signal.age(now + interval) - interval;
             let prompt_for = prompt_for - Nanos(TURNS_OF_GRACE * turn.0);
@@ -77,7 +71,7 @@ impl Cobalt {
             // Marks do not shorten the queue, so the schedule could fall behind without bound.
             let due = now - self.next_signal.age(now).min(interval);
             self.next_signal = Ticks::at(due + gap(self.count));
-            *remembered = *self;
+            (*owner, *remembered) = (flow, *self);
         }
         is_due
     }
@@ -89,12 +83,12 @@ mod tests {
 
     /// The milliseconds after `start` at which a new queue of this flow, always late, signals.
     fn signals(flow: u32, counts: &mut Counts, start: Nanos, millis: u64) -> Vec<u64> {
-        let (mut state, interval) = (Cobalt::new(flow), Nanos::from_millis(100));
+        let (mut state, interval) = (Cobalt::default(), Nanos::from_millis(100));
         let signalled = |step: &u64| {
             state.signals(
                 true,
                 (interval, Nanos::ZERO),
-                counts,
+                (counts, flow),
                 start + Nanos::from_micros(step * 10),
             )
         };

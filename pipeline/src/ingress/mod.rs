@@ -222,7 +222,7 @@ impl Bench {
     }
 
     /// For a link without subscribers. Returns what [`Self::identify`] does.
-    #[inline(always)]
+    #[inline(never)]
     fn identify_flows(
         &mut self,
         received: &[Handle],
@@ -231,10 +231,12 @@ impl Bench {
         frames: &impl Frames,
     ) -> (u64, Selection) {
         let admission = tables.admission.as_deref();
-        let list = admission.map(Admission::list);
-        let ip_bytes = self.parse(received, tables, now, frames, |_, flow, _| {
-            list.inspect(|list| list.prefetch_home(flow));
-        });
+        let ip_bytes = match admission.map(|admission| admission.list().prefetcher()) {
+            Some(prefetch) => {
+                self.parse::<false>(received, tables, now, frames, move |_, flow, _| prefetch(flow))
+            }
+            None => self.parse::<false>(received, tables, now, frames, |_, _, _| {}),
+        };
         self.sample(tables, now, frames);
         let unsettled = admission.map(|admission| admission.unsettled(self.burst.packets(), now));
         (ip_bytes, unsettled.unwrap_or_default())

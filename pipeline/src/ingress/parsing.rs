@@ -16,8 +16,9 @@ use crate::{
 impl Bench {
     /// Makes the descriptors, and returns the IP bytes in them. `note` is told each packet's place
     /// and flow, and a plain one's mark, as soon as they are known, so that it can start a look-up.
+    /// Unless it `EXPECTS_TAGS`, as subscribers' frames have, untagged IPv4 gets a loop to itself.
     #[inline(always)]
-    pub(super) fn parse(
+    pub(super) fn parse<const EXPECTS_TAGS: bool>(
         &mut self,
         received: &[Handle],
         tables: &Tables,
@@ -47,7 +48,8 @@ impl Bench {
                     }
                 }
                 None => {
-                    let (ip_offset, is_ipv6) = plain::locate_ip(frame);
+                    let (ip_offset, is_ipv6) =
+                        if EXPECTS_TAGS { plain::locate_ip(frame) } else { (0, false) };
                     others.insert(index);
                     ipv6.insert_if(index, is_ipv6);
                     Packet { handle, length, ip_offset, ..Packet::NONE }
@@ -65,9 +67,24 @@ impl Bench {
         (self.ipv4, self.ipv6, self.plain) = (self.kept.without(ipv6), ipv6, self.kept);
         self.ledger.counters.received.add(Volume { packets: burst.len as u64, bytes });
         if !others.is_empty() {
+            if !EXPECTS_TAGS {
+                self.locate_ip(others, frames);
+            }
             ip_bytes += self.parse_others(others, tables, now, frames, note);
         }
         ip_bytes
+    }
+
+    #[inline(never)]
+    fn locate_ip(&mut self, chosen: Selection, frames: &impl Frames) {
+        let mut ipv6 = Selection::default();
+        for index in chosen {
+            let packet = &mut self.burst.packets[index];
+            let (ip_offset, is_ipv6) = plain::locate_ip(frames.head(packet.handle));
+            packet.ip_offset = ip_offset;
+            ipv6.insert_if(index, is_ipv6);
+        }
+        (self.ipv4, self.ipv6) = (self.kept.without(ipv6), ipv6);
     }
 
     /// Takes one family at a time, since a branch on a mix of the two is often mispredicted.

@@ -30,7 +30,7 @@ impl Bench {
     ) -> (u64, Selection) {
         let (admission, mut marks) = (tables.admission.as_deref(), [Dscp(0); BURST]);
         cache.set_time(now, admission.map_or(Nanos::NEVER, Admission::cache_life));
-        let ip_bytes = self.parse(received, tables, now, frames, |index, flow, dscp| {
+        let ip_bytes = self.parse::<true>(received, tables, now, frames, |index, flow, dscp| {
             cache.prefetch(flow);
             marks[index % BURST] = dscp;
         });

@@ -70,6 +70,7 @@ impl Packet {
 
 /// Packets that arrived together and have been through ingress.
 #[derive(Clone, Debug)]
+#[repr(C, align(64))]
 pub struct Burst {
     pub(crate) packets: [Packet; BURST],
     pub(crate) len: usize,

@@ -17,8 +17,8 @@ CONFIG = f"""
     {subscribers.TABLE}
     upload_link = "upload"
 """
-# The least that an mbuf takes, so that the rest is not understated.
-MBUF_BYTES = 2304
+# An mbuf, its headroom and its data, and the pool's header and ring entry for it.
+MBUF_BYTES = 128 + 128 + 2048 + 64 + 8
 
 
 def reload_all(rig: Rig, count: int) -> tuple[float, float, float]:

@@ -31,6 +31,7 @@ const FLOWS_PER_HOST: u32 = 2;
 pub(super) struct Flow {
     pub(super) queue: PacketQueue,
     pub(super) aqm: FlowAqm,
+    hash: u32,
     deficit: i32,
     next: u32,
     /// Its host's slot, with [`IS_NEW`] while it is on its first quantum.
@@ -116,7 +117,8 @@ pub(super) struct DrrTables {
 impl DrrTables {
     /// For a buffer of so many packets, or none.
     pub(super) fn new(packets: u32) -> Self {
-        let flows = if packets == 0 { 0 } else { packets.clamp(*FLOWS.start(), *FLOWS.end()) };
+        let flows =
+            if packets == 0 { 0 } else { (packets / 2).clamp(*FLOWS.start(), *FLOWS.end()) };
         let hosts = flows / FLOWS_PER_HOST;
         Self {
             flows: FlowTable::new(flows),
@@ -200,8 +202,7 @@ impl Drr {
         let host_id = self.id(key.host);
         let host =
             tables.hosts.find(host_id).or_else(|| tables.hosts.insert(host_id, Host::default()))?;
-        let flow =
-            Flow { deficit, host: host | IS_NEW, aqm: FlowAqm::new(key.flow), ..Flow::default() };
+        let flow = Flow { deficit, host: host | IS_NEW, hash: key.flow, ..Flow::default() };
         let flow = tables.flows.insert(self.id(key.flow), flow)?;
         tables.hosts[host].all_flows += 1;
         self.flows += 1;
@@ -265,13 +266,13 @@ impl Drr {
         mut send: impl FnMut(Departure) -> Sent,
     ) {
         while let Some((slot, tin, is_ahead)) = self.next(tables) {
-            let Flow { queue, aqm: state, .. } = &mut tables.flows[slot];
+            let Flow { queue, aqm: state, hash, .. } = &mut tables.flows[slot];
             let before = queue.packets;
             if queue.first(store).arrived.ticks_old(cx.now) >= aqm.harmless_wait
                 || !state.is_at_rest()
             {
                 let others = self.tins[tin as usize].packets - before;
-                aqm.judge((queue, state), (self.flows, others), (store, counts), cx);
+                aqm.judge((*hash, queue, state), (self.flows, others), (store, counts), cx);
             }
             let packet = queue.take_first(store);
             *self.packets_mut(tin) -= before - queue.packets;

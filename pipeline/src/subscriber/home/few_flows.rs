@@ -70,7 +70,7 @@ impl FewFlows {
     pub(super) fn add(&mut self, key: HomeKey, head_start: i32) -> Option<usize> {
         let (way, 0..) = self.richest(!self.busy) else { return None };
         (self.flows[way], self.deficits[way], self.hosts[way]) = (key.flow, head_start, key.host);
-        self.aqm[way] = FlowAqm::new(key.flow);
+        self.aqm[way] = FlowAqm::default();
         self.watched &= !(1 << way);
         self.same_host = self.hosts.map(|host| matches(self.hosts, host) as u8);
         Some(way)
@@ -162,7 +162,7 @@ impl FewFlows {
         let others =
             self.queues.iter().map(|queue| queue.packets).sum::<u32>() - self.queues[way].packets;
         let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
-        aqm.judge((queue, state), (count(busy), others), stores, cx);
+        aqm.judge((self.flows[way], queue, state), (count(busy), others), stores, cx);
         self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
     }
 }

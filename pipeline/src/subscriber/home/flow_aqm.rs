@@ -24,11 +24,6 @@ pub(super) struct FlowAqm {
 }
 
 impl FlowAqm {
-    #[inline(always)]
-    pub(super) fn new(flow: u32) -> Self {
-        Self { cobalt: Cobalt::new(flow), ..Self::default() }
-    }
-
     /// Whether a packet that has not waited long can leave without this being told.
     #[inline(always)]
     pub(super) fn is_at_rest(&self) -> bool {
@@ -58,7 +53,7 @@ impl HomeAqm<'_> {
     #[inline(never)]
     pub(super) fn judge(
         &self,
-        (queue, state): (&mut PacketQueue, &mut FlowAqm),
+        (flow, queue, state): (u32, &mut PacketQueue, &mut FlowAqm),
         (flows, others): (u32, u32),
         (store, counts): (&mut Descriptors, &mut Counts),
         cx: &mut Context,
@@ -78,7 +73,7 @@ impl HomeAqm<'_> {
             let is_due = state.cobalt.signals(
                 is_late,
                 (codel.interval_at(target), Nanos(sojourn.0 / u64::from(queue.packets))),
-                counts,
+                (counts, flow),
                 cx.now,
             );
             let mut signal = codel.signal(is_due, sojourn);

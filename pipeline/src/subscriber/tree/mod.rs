@@ -95,6 +95,8 @@ struct Busy {
     home: Home,
 }
 
+const _: () = assert!(size_of::<Busy>() == 384);
+
 impl Busy {
     /// Starts loading what a visit needs.
     #[inline(always)]
