@@ -72,7 +72,7 @@ def test_the_screen_fits_any_size_outlives_weir_and_gives_the_terminal_back(fold
             terminal.shows("Links", "q quit", without="Busiest")
             terminal.tmux("send-keys", "BTab", "Down", "Down")
             terminal.shows("Busiest flows 3-", without="Links")
-            running.__exit__(None, None, None)
+            assert running.end(signal.SIGTERM) == 0
             terminal.shows("OUT OF DATE")
             with running:
                 terminal.shows("Busiest flows", without="OUT OF DATE")
