@@ -1,5 +1,6 @@
 """`weir top`: its figures, and its screen in a real terminal."""
 
+import signal
 import subprocess
 
 import pytest

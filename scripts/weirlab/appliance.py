@@ -117,7 +117,7 @@ class Appliance:
             raise RuntimeError(f"weir ended unasked (status {status}):\n{self.log}")
         self.process.send_signal(signal.SIGTERM)
         try:
-            status = self.process.wait(20)
+            status = self.wait_for_end()
         finally:
             self.process.kill()
         if status != 0 or "stopped with the pool full" not in self.log:
