@@ -47,6 +47,10 @@ labelled! {
         Shutdown = "shutdown",
         /// A later TCP acknowledgement said all that it did.
         QueueAckFilter = "queue_ack_filter",
+        /// Its flow waits for a place, and has had its trickle.
+        AdmissionDeferred = "admission_deferred",
+        /// New flows together offered more than the protected ones could spare.
+        AdmissionCrowd = "admission_crowd",
     }
 }
 
@@ -72,6 +76,9 @@ labelled! {
         /// A packet of a reserved flow kept within its token bucket, or went on as best effort.
         ReservationUsed = "reservation_used",
         ReservationExceeded = "reservation_exceeded",
+        /// A flow began to wait for a place, or got one after waiting.
+        FlowDeferred = "flow_deferred",
+        FlowPromoted = "flow_promoted",
     }
 }
 

@@ -36,14 +36,14 @@ mod units;
 mod virtual_link;
 mod waits;
 
-pub use admission::Congestion;
+pub use admission::{Congestion, ListedFlow, WaitingFlows};
 pub use class::ClassVolumes;
 pub use counters::{Colour, Counters, Delays, DropReason, Event, Lane, Volume};
 pub use egress::Egress;
 pub use frame_sizes::FrameSizes;
 pub use frames::{BURST, Frames, Handle};
 pub use ingress::{Ingress, Signals};
-pub use link::{Driver, Link, ListedFlow};
+pub use link::{Driver, Link};
 pub use packet::{
     Burst, Datagram, Dscp, Encapsulation, FlowKey, Wire, rsvp_ip_offset, vlan::VlanId,
 };

@@ -4,9 +4,9 @@
 use std::{net::IpAddr, sync::Arc};
 
 use crate::{
-    Egress, FlowKey, FrameSizes, Ingress, LinkSettings, Nanos, Place, Rate, ReservedFlow,
-    ReservedFlows, RouteTable, ServiceUsage, Signals, Subscribers,
-    admission::{Admission, Gate},
+    Egress, FrameSizes, Ingress, LinkSettings, Nanos, Place, Rate, ReservedFlow, ReservedFlows,
+    RouteTable, ServiceUsage, Signals, Subscribers,
+    admission::{Admission, Gate, Line, ListedFlow, WaitingFlows},
     aqm::Aqm,
     class::Classes,
     mpls::LabelTable,
@@ -54,16 +54,6 @@ impl Default for Driver {
             name_flows: false,
         }
     }
-}
-
-/// A flow on the protected flow list.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct ListedFlow {
-    pub key: FlowKey,
-    pub diverted: bool,
-    /// Overstated by up to a 64th of the time-out.
-    pub idle: Nanos,
 }
 
 #[derive(Clone)]
@@ -196,12 +186,14 @@ impl Link {
             };
             unchanged.and_then(|old| old.admission.clone()).map_or_else(new, Ok)
         });
+        plans.iter().filter(|_| settings.defers()).for_each(Plans::add_lines);
         let plans_before = previous.and_then(|old| old.plans.as_deref());
         let lasting = previous.map(|tables| Arc::clone(&tables.lasting)).unwrap_or_else(|| {
             Arc::new(Lasting {
                 hasher: FlowHasher::new(&mut Random::new(driver.seed)),
                 fragments: Fragments::default(),
-                gates: (0..=settings.shards()).map(|_| Gate::default()).collect(),
+                gate: Gate::default(),
+                line: Line::default(),
                 services: Arc::default(),
             })
         });
@@ -306,7 +298,8 @@ impl Link {
             limit: Backlog { bytes, ..limit },
             aqm: self.queueing.aqm.clone(),
             head_start: wire.cost(link.scheduler.mtu()),
-            min_fair_rate: link.min_fair_rate(),
+            admission: link.admission_thresholds(),
+            defers: link.defers(),
             poll_slack: self.driver.poll_slack,
             shard: (link.shards() > 1).then_some(shard),
         };
@@ -368,9 +361,12 @@ impl Link {
 
     pub fn listed_flows(&self, now: Nanos) -> impl Iterator<Item = ListedFlow> {
         let hasher = self.tables.lasting.hasher;
-        let flows =
-            self.tables.admission.iter().flat_map(move |admission| admission.flows(hasher, now));
-        flows.map(|(key, diverted, idle)| ListedFlow { key, diverted, idle })
+        self.tables.admission.iter().flat_map(move |admission| admission.flows(hasher, now))
+    }
+
+    /// As [`Self::sweep_flows`], for the flows that `defer` has not protected.
+    pub fn sweep_waiting_flows(&self, now: Nanos) -> WaitingFlows {
+        self.tables.admission.as_ref().map(|it| it.sweep_waiting(now)).unwrap_or_default()
     }
 
     /// The index of the subscriber who has this address.

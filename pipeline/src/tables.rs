@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     FrameSizes, LinkSettings, Nanos,
-    admission::{Admission, Gate},
+    admission::{Admission, Bottleneck, Gate, Line},
     aggregate::Aggregate,
     class::Classes,
     mpls::LabelTable,
@@ -21,8 +21,8 @@ const SEEN_BY_RSS: [u16; 2] = [14, 18];
 pub(crate) struct Lasting {
     pub(crate) hasher: FlowHasher,
     pub(crate) fragments: Fragments,
-    /// One for each egress.
-    pub(crate) gates: Box<[Gate]>,
+    pub(crate) gate: Gate,
+    pub(crate) line: Line,
     pub(crate) services: Arc<Gauges>,
 }
 
@@ -52,9 +52,11 @@ pub(crate) struct Tables {
 }
 
 impl Tables {
+    /// The link itself. With subscribers, flows wait in their subscribers' lines.
     #[inline]
-    pub(crate) fn gate(&self, exit: usize) -> &Gate {
-        &self.lasting.gates[exit]
+    pub(crate) fn bottleneck(&self) -> Bottleneck<'_> {
+        let has_line = self.settings.defers() && self.plans.is_none();
+        Bottleneck { gate: &self.lasting.gate, line: has_line.then_some(&self.lasting.line) }
     }
 
     /// The egress for a packet. Cores are chosen here because RSS cannot see through PPPoE or MPLS.

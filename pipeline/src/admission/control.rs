@@ -5,7 +5,9 @@ use crate::{
     packet::{Family, Headers, protocol},
 };
 
-const LEAST_ALLOWANCE: Rate = Rate(256_000);
+/// One control flow keeps within this. BFD at its fastest, every 3.3 ms, does.
+pub(super) const THIN_RATE: Rate = Rate(256_000);
+
 const UNSHAPED_ALLOWANCE: Rate = Rate(50_000_000);
 
 /// Each kind has its own allowance, so that a flood of DNS does not cost BGP its exemption.
@@ -18,16 +20,24 @@ pub(crate) enum Control {
     Routing,
     Icmp,
     Dns,
+    /// RADIUS, Diameter and TACACS+.
+    Aaa,
+    /// NTP and PTP.
+    Time,
+    /// L2TP's control messages, GTP-C and IKE.
+    Tunnels,
+    /// SNMP and syslog.
+    Monitoring,
     /// A fragment whose flow is not known, and may be an admitted one.
     OrphanFragment,
 }
 
 impl Control {
-    pub(super) const KINDS: usize = 6;
+    pub(super) const KINDS: usize = 10;
 
     /// By default, a twentieth of the link.
     pub(crate) fn allowance(link: Option<Rate>) -> Rate {
-        link.map_or(UNSHAPED_ALLOWANCE, |rate| Rate(rate.0 / 20).max(LEAST_ALLOWANCE))
+        link.map_or(UNSHAPED_ALLOWANCE, |rate| Rate(rate.0 / 20).max(THIN_RATE))
     }
 
     pub(crate) fn of(headers: &Headers) -> Option<Self> {
@@ -38,16 +48,26 @@ impl Control {
         Some(match key.protocol {
             _ if key.family == Family::NotIp => Self::LinkLayer,
             _ if headers.orphan => Self::OrphanFragment,
-            protocol::ICMPV6 if matches!(headers.icmp_type, Some(130..=137 | 143)) => {
+            protocol::ICMPV6 if matches!(headers.first_byte, Some(130..=137 | 143)) => {
                 Self::Neighbours
             }
             protocol::ICMP | protocol::ICMPV6 => Self::Icmp,
-            // IGMP, RSVP, OSPF, PIM and VRRP; then BGP and LDP; then LDP and BFD.
-            2 | 46 | 89 | 103 | 112 => Self::Routing,
-            protocol::TCP if uses(&[179, 646]) => Self::Routing,
-            protocol::UDP if uses(&[646, 3784, 3785, 4784, 6784]) => Self::Routing,
+            // IGMP, RSVP, EIGRP, OSPF, PIM and VRRP; then BGP, MSDP and LDP.
+            2 | 46 | 88 | 89 | 103 | 112 => Self::Routing,
+            protocol::TCP if uses(&[179, 639, 646]) => Self::Routing,
+            // RIP, LDP, HSRP, BFD and Babel.
+            protocol::UDP if uses(&[520, 521, 646, 1985, 2029, 3784, 3785, 4784, 6784, 6696]) => {
+                Self::Routing
+            }
             protocol::UDP if uses(&[67, 68, 546, 547]) => Self::Neighbours,
             protocol::TCP | protocol::UDP if uses(&[53]) => Self::Dns,
+            protocol::UDP if uses(&[1645, 1646, 1812, 1813, 3799]) => Self::Aaa,
+            _ if key.protocol != protocol::UDP && uses(&[49, 2083, 3868]) => Self::Aaa,
+            protocol::UDP if uses(&[123, 319, 320]) => Self::Time,
+            protocol::UDP if uses(&[500, 2123]) => Self::Tunnels,
+            // Subscribers' data shares L2TP's port, without this bit (RFC 2661, section 3.1).
+            protocol::UDP if uses(&[1701]) && headers.first_byte >= Some(0x80) => Self::Tunnels,
+            protocol::UDP if uses(&[161, 162, 514]) => Self::Monitoring,
             _ => return None,
         })
     }

@@ -26,13 +26,14 @@ const TICK_SHIFT: u32 = 20;
 const SKEW: u32 = 1 << 16;
 
 const DIVERTED: u64 = 1 << 32;
-const TAG: u64 = u64::MAX << 33;
+const WAITING: u64 = 1 << 33;
+const TAG: u64 = u64::MAX << 34;
 const EMPTY: u64 = 0;
 
 /// The present, and the time-out, in ticks.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment {
-    tick: u32,
+    pub(super) tick: u32,
     /// A time younger than this is not written again, which spares most packets a write.
     fresh: u32,
     lifetime: u32,
@@ -53,7 +54,13 @@ impl Moment {
 
     #[inline]
     pub(crate) fn fresh(self) -> Nanos {
-        Nanos(u64::from(self.fresh) << TICK_SHIFT)
+        span_of_ticks(self.fresh)
+    }
+
+    /// Zero for a time that a core with a later clock reading wrote.
+    #[inline]
+    pub(super) fn since(self, tick: u32) -> Nanos {
+        span_of_ticks((self.age(tick.into()) as i32).max(0) as u32)
     }
 
     #[inline]
@@ -62,20 +69,31 @@ impl Moment {
     }
 
     #[inline]
-    fn is_live(self, entry: u64) -> bool {
+    pub(super) fn is_live(self, entry: u64) -> bool {
         entry != EMPTY && self.age(entry).wrapping_add(SKEW) <= self.lifetime + SKEW
     }
+}
+
+#[inline]
+pub(super) fn span_of_ticks(ticks: u32) -> Nanos {
+    Nanos(u64::from(ticks) << TICK_SHIFT)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Listing {
     Protected,
     Diverted,
+    /// For a place, under `defer`.
+    Waiting,
 }
 
 impl Listing {
     fn of(entry: u64) -> Self {
-        if entry & DIVERTED == 0 { Self::Protected } else { Self::Diverted }
+        match entry & (DIVERTED | WAITING) {
+            0 => Self::Protected,
+            DIVERTED => Self::Diverted,
+            _ => Self::Waiting,
+        }
     }
 }
 
@@ -163,7 +181,8 @@ impl FlowList {
         (0..WINDOW).find_map(|nth| refresh(self.slot(self.place(flow, nth)), flow, now))
     }
 
-    /// Lists a flow, unless another core just has. `None` if there is no room.
+    /// Lists a flow, unless another core just has. One that was waiting takes the new listing.
+    /// `None` if there is no room.
     pub(crate) fn insert(
         &self,
         flow: FlowId,
@@ -171,13 +190,21 @@ impl FlowList {
         listing: Listing,
         now: Moment,
     ) -> Option<Listing> {
-        // Diverted flows keep to half the window, so that a flood of them leaves room.
+        // Other flows keep to half the window, so that a flood of them leaves room.
         let (mark, window) = match listing {
             Listing::Protected => (0, WINDOW),
             Listing::Diverted => (DIVERTED, WINDOW / 2),
+            Listing::Waiting => (WAITING, WINDOW / 2),
         };
         let entry = tag(flow) | mark | u64::from(now.tick);
         let places = (0..WINDOW).map(|nth| self.place(flow, nth));
+        let was_waiting = |old| (old & (TAG | WAITING) == tag(flow) | WAITING).then_some(entry);
+        if places
+            .clone()
+            .any(|place| self.slot(place).fetch_update(Relaxed, Relaxed, was_waiting).is_ok())
+        {
+            return Some(listing);
+        }
         for place in places.filter(|place| place % WINDOW < window) {
             let claim = |old| (!now.is_live(old)).then_some(entry);
             match self.slot(place).fetch_update(Relaxed, Relaxed, claim) {
@@ -206,7 +233,7 @@ impl FlowList {
         let mut protected = 0;
         for slot in self.lines.iter().flat_map(|line| &line.0) {
             let entry = slot.load(Relaxed);
-            protected += u64::from(now.is_live(entry) & (entry & DIVERTED == 0));
+            protected += u64::from(now.is_live(entry) & (Listing::of(entry) == Listing::Protected));
             if entry != EMPTY && !now.is_live(entry) {
                 // Failure means that a new flow has just taken the slot.
                 let _ = slot.compare_exchange(entry, EMPTY, Relaxed, Relaxed);
@@ -224,7 +251,7 @@ impl FlowList {
         (0..self.names.len() * WINDOW).filter_map(move |place| {
             let entry = Some(self.slot(place).load(Relaxed)).filter(|&entry| now.is_live(entry))?;
             let key = self.names[place / WINDOW].read(owner(place, entry))?;
-            let idle = Nanos(((now.age(entry) as i32).max(0) as u64) << TICK_SHIFT);
+            let idle = now.since(entry as u32);
             // A name that is being written does not hash to the slot's tag.
             (tag(hasher.hash(&key)) == entry & TAG).then_some((key, Listing::of(entry), idle))
         })

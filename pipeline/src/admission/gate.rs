@@ -1,105 +1,198 @@
-//! What egress tells ingress about new flows.
-//!
-//! The paper's two thresholds alone let a whole crowd in between two measurements. So, while a
-//! queue stands, each measurement also grants a budget of new flows.
+//! What a bottleneck's egress tells the ingresses: how many new flows may come in. A link has one
+//! gate, and so has each subscriber. It keeps the averages as well, so they outlast a reload.
 
+use super::{
+    defer::Line,
+    measured_sum::{Load, Sample, bytes_per_second},
+};
 use crate::{
-    Nanos, Rate,
-    sync::{AtomicI32, AtomicU8, AtomicU64, Relaxed},
+    sync::{AtomicBool, AtomicF32, AtomicI32, AtomicU64, Relaxed},
+    units::{Nanos, Rate},
 };
 
-const OPEN: u8 = 0;
-const RATIONED: u8 = 1;
-const CLOSED: u8 = 2;
+/// How often a subscriber's gate gets a sample. It is a few rounds among their flows.
+pub(crate) const SUBSCRIBER_SAMPLE: Nanos = Nanos::from_millis(10);
 
-/// Bounds how much of the protected flow list one subscriber's flood can take.
-const LEAST_SPACING: Nanos = Nanos::from_millis(1);
+/// The thresholds of [`super::measured_sum`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Thresholds {
+    /// In bytes a second.
+    pub(super) min_fair_rate: f32,
+    pub(super) max_priority_load: f32,
+}
 
-/// A flood is over once so many places for new flows have gone unused.
-const UNUSED_PLACES: u64 = 64;
-
-/// Half of the flows that would still fit, when `capacity` is shared at `fair_rate` by at least
-/// `flows` flows. Half, because those let in last time may not be up to speed yet.
-pub(crate) fn budget(capacity: Rate, fair_rate: Rate, flows: u32, min_fair_rate: Rate) -> i32 {
-    if fair_rate < min_fair_rate {
-        return 0;
+impl Thresholds {
+    /// Whether so much priority traffic could close a gate, among so much in all.
+    #[inline]
+    pub(crate) fn is_much_priority(&self, priority_bytes: u64, sent_bytes: u64) -> bool {
+        priority_bytes as f32 > self.max_priority_load * sent_bytes as f32
     }
-    let flows_at = |rate: Rate| capacity.0 as f64 / rate.0.max(1) as f64;
-    let headroom = flows_at(min_fair_rate) - flows_at(fair_rate).max(flows.into());
-    (headroom.floor() / 2.0).ceil().max(0.0) as i32
+
+    pub(super) fn flows_that_fit(&self, rate: Rate) -> u64 {
+        (bytes_per_second(rate) / self.min_fair_rate).ceil() as u64
+    }
 }
 
-/// One writer, the egress; any number of RX cores spend the budget.
-pub(crate) struct Gate {
-    state: AtomicU8,
-    budget: AtomicI32,
-    /// During a flood, the time between new flows, and when the next may come. Otherwise zero.
-    spacing: AtomicU64,
-    next_flow: AtomicU64,
-}
+/// How many more flows may come in. One core grants, and any may spend.
+pub(crate) struct Budget(AtomicI32);
 
-impl Default for Gate {
+const UNLIMITED: i32 = i32::MAX;
+
+impl Default for Budget {
     fn default() -> Self {
-        let [spacing, next_flow] = [0; 2].map(AtomicU64::new);
-        Self { state: AtomicU8::new(OPEN), budget: AtomicI32::new(i32::MAX), spacing, next_flow }
+        Self(AtomicI32::new(UNLIMITED))
     }
 }
 
-impl Gate {
-    pub(crate) fn set(&self, closed: bool, queue_stands: bool) {
-        let state = match (closed, queue_stands) {
-            (true, _) => CLOSED,
-            (false, true) => RATIONED,
-            (false, false) => OPEN,
+impl Budget {
+    /// A part of a place is none, and infinitely many are no limit.
+    pub(crate) fn grant(&self, places: f32) {
+        let places = places.max(0.0) as i32;
+        // The other cores keep their copies of the cache line if nothing has changed.
+        if self.0.load(Relaxed) != places {
+            self.0.store(places, Relaxed);
+        }
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.0.load(Relaxed) > 0
+    }
+
+    /// Takes a place, if there is one.
+    pub(crate) fn spend(&self) -> bool {
+        let spend = |left| (1..UNLIMITED).contains(&left).then(|| left - 1);
+        let (Ok(left) | Err(left)) = self.0.fetch_update(Relaxed, Relaxed, spend);
+        left > 0
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Gate {
+    budget: Budget,
+    /// An egress is measuring it. A subscriber is measured only while they have a queue.
+    is_measured: AtomicBool,
+    measured_until: AtomicU64,
+    average: [AtomicF32; 4],
+}
+
+/// A gate, with its line of waiting flows under `defer`.
+#[derive(Clone, Copy)]
+pub(crate) struct Bottleneck<'a> {
+    pub(crate) gate: &'a Gate,
+    pub(crate) line: Option<&'a Line>,
+}
+
+impl Bottleneck<'_> {
+    /// Whether a new flow may come in. If it `takes_place`, there is one fewer.
+    #[inline]
+    pub(super) fn admit(&self, takes_place: bool) -> bool {
+        let Gate { budget, is_measured, .. } = self.gate;
+        self.line.is_none() && !is_measured.load(Relaxed)
+            || if takes_place { budget.spend() } else { budget.has_room() }
+    }
+
+    /// Counts the bytes that `defer` has let new flows send.
+    #[inline]
+    pub(crate) fn count_new(&self, bytes: u32) {
+        self.line.filter(|_| bytes > 0).inspect(|line| line.count_new(bytes));
+    }
+
+    pub(super) fn average(&self) -> Load {
+        let [capacity, shareable, backlogged_flows, priority] =
+            self.gate.average.each_ref().map(AtomicF32::load);
+        Load { capacity, shareable, backlogged_flows, priority }
+    }
+
+    /// Takes in a sample that ends `now`, and then [`Self::publish`]es.
+    pub(crate) fn measure(
+        &self,
+        (sample, queued_flows): (&Sample, Option<u32>),
+        thresholds: &Thresholds,
+        now: Nanos,
+    ) {
+        let (latest, start) = (Load::of(sample), now - sample.span);
+        self.gate.is_measured.store(true, Relaxed);
+        let unmeasured = start - Nanos(self.gate.measured_until.swap(now.0, Relaxed));
+        if self.average().capacity <= 0.0 {
+            self.store(Load::idle(latest.capacity));
+        }
+        if unmeasured > Nanos::ZERO {
+            self.add(Load::idle(latest.capacity), unmeasured, thresholds, start);
+        }
+        let places = self.add(latest, sample.span, thresholds, now);
+        self.grant(places, queued_flows, thresholds, now);
+    }
+
+    /// The time since the last sample, which a reload took, is left out of the averages.
+    pub(super) fn resume_measuring(&self, now: Nanos) {
+        self.gate.measured_until.store(now.0, Relaxed);
+    }
+
+    pub(crate) fn stop_measuring(&self) {
+        self.gate.is_measured.store(false, Relaxed);
+    }
+
+    /// Waiting flows must be called in even when no egress is measuring. So an ingress counts such
+    /// time as idle.
+    pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
+        let Gate { is_measured, measured_until, .. } = self.gate;
+        // Longer than the first sample of a new queue takes.
+        let claim = |until| ((now - Nanos(until)).0 >= 2 * SUBSCRIBER_SAMPLE.0).then_some(now.0);
+        if !is_measured.load(Relaxed)
+            && self.average().capacity > 0.0
+            && let Ok(until) = measured_until.fetch_update(Relaxed, Relaxed, claim)
+        {
+            let idle = Load::idle(self.average().capacity);
+            let places = self.add(idle, now - Nanos(until), thresholds, now);
+            self.grant(places, None, thresholds, now);
+        }
+    }
+
+    /// Returns the places that the line, if there is one, leaves to flows without a ticket.
+    fn add(&self, latest: Load, span: Nanos, thresholds: &Thresholds, now: Nanos) -> Option<f32> {
+        let mut average = self.average();
+        average.blend(&latest, average.weight(span));
+        let places =
+            self.line.map(|line| line.update((&mut average, &latest), span, thresholds, now));
+        self.store(average);
+        places
+    }
+
+    fn store(&self, Load { capacity, shareable, backlogged_flows, priority }: Load) {
+        let values = [capacity, shareable, backlogged_flows, priority];
+        self.gate.average.iter().zip(values).for_each(|(word, value)| word.store(value));
+    }
+
+    /// Whether its priority load is above `max_priority_load`.
+    pub(crate) fn has_much_priority(&self, thresholds: &Thresholds) -> bool {
+        let Load { priority, capacity, .. } = self.average();
+        priority > thresholds.max_priority_load * capacity
+    }
+
+    /// Grants the places that there are now. `queued_flows` is `None` unless a queue stands, and
+    /// without one the fair rate keeps nobody out.
+    pub(super) fn publish(&self, queued_flows: Option<u32>, thresholds: &Thresholds, now: Nanos) {
+        self.grant(None, queued_flows, thresholds, now);
+    }
+
+    fn grant(
+        &self,
+        left_by_line: Option<f32>,
+        queued_flows: Option<u32>,
+        thresholds: &Thresholds,
+        now: Nanos,
+    ) {
+        let (average, budget) = (self.average(), &self.gate.budget);
+        let places = match (self.line, queued_flows) {
+            (None, _) if self.has_much_priority(thresholds) => Some(0.0),
+            (None, Some(flows)) => Some(average.places(thresholds.min_fair_rate, flows)),
+            (Some(line), _) if line.is_overloaded(now) => left_by_line,
+            (Some(_), Some(flows)) => Some(Line::places(&average, 0.0, flows, thresholds)),
+            (_, None) => Some(f32::INFINITY),
         };
-        self.state.store(state, Relaxed);
-    }
-
-    pub(crate) fn grant(&self, budget: i32) {
-        self.budget.store(budget, Relaxed);
-    }
-
-    pub(crate) fn lower(&self, budget: i32) {
-        self.budget.fetch_min(budget, Relaxed);
-    }
-
-    /// Spaces new flows out until they come more slowly than that by themselves. It needs no
-    /// later word from the egress, which may see none of this gate's packets meanwhile.
-    pub(crate) fn throttle(&self, spacing: Nanos, now: Nanos) {
-        self.next_flow.store(now.0, Relaxed);
-        self.spacing.store(spacing.max(LEAST_SPACING).0, Relaxed);
-    }
-
-    /// Whether a new flow comes too soon after the last. If not, it takes that place.
-    pub(crate) fn is_throttling(&self, now: Nanos) -> bool {
-        let spacing = self.spacing.load(Relaxed);
-        if spacing == 0 {
-            return false;
-        }
-        let take = |next: u64| (next <= now.0).then(|| next + spacing);
-        let Ok(due) = self.next_flow.fetch_update(Relaxed, Relaxed, take) else { return true };
-        if now.0 - due > UNUSED_PLACES * spacing {
-            self.spacing.store(0, Relaxed);
-        }
-        false
-    }
-
-    /// Whether a new flow would be let in.
-    pub(crate) fn has_room(&self) -> bool {
-        match self.state.load(Relaxed) {
-            OPEN => true,
-            RATIONED => self.budget.load(Relaxed) > 0,
-            _ => false,
-        }
-    }
-
-    /// Lets one flow in, if there is room.
-    pub(crate) fn admit(&self) -> bool {
-        let spend = |budget| (budget > 0).then(|| budget - 1);
-        match self.state.load(Relaxed) {
-            OPEN => true,
-            RATIONED => self.budget.fetch_update(Relaxed, Relaxed, spend).is_ok(),
-            _ => false,
+        places.inspect(|&places| budget.grant(places));
+        if let (Some(line), Some(_), false) = (self.line, queued_flows, budget.has_room()) {
+            line.note_overload(average.window(), now);
         }
     }
 }

@@ -1,33 +1,20 @@
-//! `fair_rate` and `priority_load`: Kortebi, Oueslati and Roberts, "Cross-protect", section III-D.
+//! Measures a link for its gate, and for people: `fair_rate` and `priority_load` of Kortebi, Oueslati
+//! and Roberts, "Cross-protect", section III-D.
 
-use super::{Gate, Settings, budget};
-use crate::{Nanos, Rate, scheduler::FULL_FRAME, units::Backlog};
+use super::{Bottleneck, Sample, Thresholds};
+use crate::{
+    packet::FULL_FRAME,
+    units::{Backlog, Nanos, Rate},
+};
 
-const FAIR_RATE_INTERVAL: Nanos = Nanos::from_millis(100);
+/// How often the gate gets a sample. A queue *stands* once it would take as long to send.
+const SAMPLE_INTERVAL: Nanos = Nanos::from_millis(1);
 
-/// Virtual time moves a packet at a time, so a measurement must span a few.
-const LEAST_PROGRESS: u64 = 4 * FULL_FRAME as u64;
+/// Virtual time moves a packet at a time, so neither a fair rate nor a queue shows in less.
+const FEW_FRAMES: u64 = 4 * FULL_FRAME as u64;
 
-/// The slowest fair rate worth measuring well on a link without admission.
-const SLOW_FAIR_RATE: Rate = Rate(100_000);
-
-/// Over fewer frames, random arrivals at 80% load would often read as more than 90%.
-const PRIORITY_LOAD_FRAMES: u64 = 1024;
-/// A slow link makes do with fewer, and takes up to a second for these.
-const FEWEST_PRIORITY_LOAD_FRAMES: u64 = 64;
-
-/// A link that was idle for one part in so many of an interval was not congested.
-const IDLE_PART: u64 = 50;
-
-/// A queue stands once it would take this long to send.
-const STANDING_QUEUE: Nanos = Nanos::from_millis(5);
-
-/// Whether a fair rate can be read after `elapsed`, in which virtual time made `progress`.
-#[inline]
-pub(crate) fn fair_rate_is_due(elapsed: Nanos, progress: u64, slowest: Rate) -> bool {
-    elapsed >= FAIR_RATE_INTERVAL
-        && (progress >= LEAST_PROGRESS || slowest.bytes_in(elapsed).0 >= LEAST_PROGRESS)
-}
+/// The figures for people cover this long, or up to ten times as long until they span a few frames.
+const REPORT_INTERVAL: Nanos = Nanos::from_millis(100);
 
 /// What a scheduler knows of its flows.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,146 +34,171 @@ pub struct Congestion {
     pub active_flows: u32,
 }
 
+/// The counters at one time.
+#[derive(Clone, Copy, Default)]
+struct Reading {
+    time: Nanos,
+    sent_bytes: u64,
+    priority_bytes: u64,
+    virtual_bytes: u64,
+}
+
 pub(crate) struct Indicators {
     rate: Rate,
-    /// `min_fair_rate` and `max_priority_load`.
-    thresholds: (Rate, f64),
+    /// `None` if there is no gate to tell.
+    thresholds: Option<Thresholds>,
+    /// With subscribers, who have gates of their own, only the priority load closes the link's.
+    has_subscribers: bool,
     standing_backlog: Backlog,
-    half_buffer: Backlog,
-    priority_interval: Nanos,
     /// When `update` next has work.
     pub(crate) due: Nanos,
-
-    /// Of the present intervals: their starts, and what has been counted since.
-    priority_start: Nanos,
+    /// These two only grow.
     pub(crate) priority_bytes: u64,
-    fair_start: Nanos,
-    virtual_start: u64,
     pub(crate) sent_bytes: u64,
-
+    /// At the last sample, and at the last report.
+    readings: Option<[Reading; 2]>,
+    /// What the link has sent ahead of its clock, since a frame takes longer than a sample.
+    sent_ahead: u64,
+    /// The priority bytes that would be queued, if the buffer had no end.
+    priority_backlog: u64,
+    /// While a queue stands.
+    queued_flows: Option<u32>,
     pub(crate) latest: Congestion,
-    queue_stands: bool,
-    /// In the last interval.
-    had_room: bool,
 }
 
 impl Indicators {
-    pub(crate) fn new(rate: Option<Rate>, buffer: Backlog, admission: Option<&Settings>) -> Self {
-        let (due, rate) = (rate.map_or(Nanos::NEVER, |_| Nanos::ZERO), rate.unwrap_or_default());
-        let standing_bytes = rate.bytes_in(STANDING_QUEUE).0.max(4 * u64::from(FULL_FRAME));
-        let time_for = |frames| rate.time_for(frames * u64::from(FULL_FRAME));
-        let longest = time_for(FEWEST_PRIORITY_LOAD_FRAMES)
-            .clamp(Nanos::from_millis(200), Nanos::from_secs(1));
-        let half_buffer =
-            Backlog { packets: buffer.packets.div_ceil(2), bytes: buffer.bytes.div_ceil(2) };
+    /// Without a `rate` it measures nothing.
+    pub(crate) fn new(
+        rate: Option<Rate>,
+        buffer: Backlog,
+        thresholds: Option<Thresholds>,
+        has_subscribers: bool,
+    ) -> Self {
+        let (due, thresholds) = (rate.map_or(Nanos::NEVER, |_| Nanos::ZERO), rate.and(thresholds));
+        let rate = rate.unwrap_or_default();
         Self {
             rate,
-            thresholds: admission.map_or((SLOW_FAIR_RATE, f64::INFINITY), |admission| {
-                (admission.min_fair_rate, admission.max_priority_load.as_f64())
-            }),
+            thresholds,
+            has_subscribers,
             standing_backlog: Backlog {
-                bytes: standing_bytes.min(half_buffer.bytes),
-                ..half_buffer
+                packets: buffer.packets.div_ceil(2),
+                bytes: rate
+                    .bytes_in(SAMPLE_INTERVAL)
+                    .0
+                    .max(FEW_FRAMES)
+                    .min(buffer.bytes.div_ceil(2)),
             },
-            half_buffer,
-            priority_interval: time_for(PRIORITY_LOAD_FRAMES)
-                .clamp(Nanos::from_millis(10), longest),
             due,
-            priority_start: Nanos::NEVER,
             priority_bytes: 0,
-            fair_start: Nanos::NEVER,
-            virtual_start: 0,
             sent_bytes: 0,
+            readings: None,
+            sent_ahead: 0,
+            priority_backlog: 0,
+            queued_flows: None,
             latest: Congestion { fair_rate: rate, ..Congestion::default() },
-            queue_stands: false,
-            had_room: true,
         }
     }
 
     /// Goes on from the measurements of the configuration that this one replaces.
-    pub(crate) fn inherit(&mut self, old: &Self, gate: &Gate) {
+    pub(crate) fn inherit(&mut self, old: &Self, at: Bottleneck) {
+        if old.thresholds.is_some() && self.thresholds.is_none() {
+            at.stop_measuring();
+        }
         if self.rate == old.rate {
             self.latest = old.latest;
         }
-        (self.queue_stands, self.had_room) = (old.queue_stands, old.had_room);
-        self.publish(gate);
+        (self.priority_backlog, self.queued_flows) = (old.priority_backlog, old.queued_flows);
     }
 
-    /// Ends the intervals that are due.
+    /// Takes a sample. The first after a start or a reload only reads the counters.
     pub(crate) fn update(
         &mut self,
-        now: Nanos,
         (progress, backlog): (Progress, Backlog),
-        gate: &Gate,
+        at: Bottleneck,
+        now: Nanos,
     ) {
-        self.due = now + Nanos::from_millis(1);
-        if self.fair_start > now {
-            (self.priority_start, self.fair_start) = (now, now);
-        }
-
-        let elapsed = now - self.priority_start;
-        if elapsed >= self.priority_interval {
-            let priority_rate = Rate::of(self.priority_bytes, elapsed);
+        self.due = now + SAMPLE_INTERVAL;
+        let reading = Reading {
+            time: now,
+            sent_bytes: self.sent_bytes,
+            priority_bytes: self.priority_bytes,
+            virtual_bytes: progress.virtual_bytes,
+        };
+        let Some([sampled, mut reported]) = self.readings.replace([reading; 2]) else {
+            return at.resume_measuring(now);
+        };
+        let report = self.between(reported, reading);
+        let fair_bytes = report.virtual_bytes.max(report.idle_bytes);
+        if report.span >= REPORT_INTERVAL && fair_bytes >= FEW_FRAMES
+            || report.span.0 >= 10 * REPORT_INTERVAL.0
+        {
+            let priority_rate = Rate::of(report.priority_bytes, report.span);
+            self.latest.fair_rate = Rate::of(fair_bytes, report.span).min(self.rate);
             self.latest.priority_load = priority_rate.0 as f64 / self.rate.0 as f64;
-            (self.priority_start, self.priority_bytes) = (now, 0);
-            self.publish(gate);
+            reported = reading;
         }
+        self.readings = Some([reading, reported]);
 
-        let elapsed = now - self.fair_start;
-        let busy = progress.virtual_bytes.wrapping_sub(self.virtual_start);
-        let idle = self.rate.bytes_in(elapsed).0.saturating_sub(self.sent_bytes);
-        if fair_rate_is_due(elapsed, busy.max(idle), self.thresholds.0) {
-            self.latest.fair_rate = Rate::of(busy.max(idle), elapsed).min(self.rate);
-            (self.fair_start, self.virtual_start) = (now, progress.virtual_bytes);
-            self.had_room = idle > std::mem::take(&mut self.sent_bytes) / IDLE_PART;
-            gate.grant(self.budget(progress.backlogged_flows));
-        } else if self.had_room && self.queue_stands {
-            self.count_waiting_flows(progress, backlog, gate);
+        let Some(thresholds) = self.thresholds else { return };
+        let mut sample = self.between(sampled, reading);
+        let capacity = self.rate.bytes_in(sample.span).0;
+        let sent = self.sent_ahead + sample.sent_bytes;
+        (sample.sent_bytes, self.sent_ahead) = (sent.min(capacity), sent.saturating_sub(capacity));
+        sample.idle_bytes = capacity - sample.sent_bytes;
+        sample.backlogged_flows = progress.backlogged_flows;
+        // More than it takes to close the gate would only keep it closed after a flood.
+        self.priority_backlog = (self.priority_backlog + sample.priority_bytes)
+            .saturating_sub(capacity)
+            .min(2 * thresholds.flows_that_fit(self.rate) * u64::from(FULL_FRAME));
+        self.count_queued_flows(progress, backlog);
+        at.measure((&sample, self.queued_flows), &thresholds, now);
+    }
+
+    fn between(&self, from: Reading, to: Reading) -> Sample {
+        let (span, sent_bytes) = (to.time - from.time, to.sent_bytes.wrapping_sub(from.sent_bytes));
+        Sample {
+            span,
+            sent_bytes,
+            idle_bytes: self.rate.bytes_in(span).0.saturating_sub(sent_bytes),
+            priority_bytes: to.priority_bytes.wrapping_sub(from.priority_bytes),
+            virtual_bytes: to.virtual_bytes.wrapping_sub(from.virtual_bytes),
+            backlogged_flows: 0,
         }
     }
 
-    /// Whether this backlog makes a queue stand where none did.
+    /// Whether the gate must hear of this backlog before the next sample.
     #[inline]
-    pub(crate) fn queue_forms(&self, backlog: Backlog) -> bool {
-        !self.queue_stands
-            && (backlog.bytes >= self.standing_backlog.bytes
-                || backlog.packets >= self.standing_backlog.packets)
+    pub(crate) fn is_news(&self, backlog: Backlog) -> bool {
+        self.thresholds.is_some()
+            && self.readings.is_some()
+            && (self.queued_flows.is_some() || self.stands(backlog))
     }
 
-    /// The last measurement knows nothing of the flows that made this queue, so they are counted.
-    pub(crate) fn queue_formed(&mut self, progress: Progress, backlog: Backlog, gate: &Gate) {
-        self.queue_stands = true;
-        self.count_waiting_flows(progress, backlog, gate);
-        self.publish(gate);
-    }
-
-    /// On a link that had room, flows that have left the queue give their places back. That ends
-    /// once the buffer is half full, since it may then fail to show the flows that it drops.
-    fn count_waiting_flows(&mut self, progress: Progress, backlog: Backlog, gate: &Gate) {
-        self.had_room &= backlog.has_room(0, self.half_buffer);
-        match progress.active_flows {
-            // A scheduler that keeps no flows has none active.
-            0 if self.had_room => gate.grant(self.budget(backlog.packets)),
-            flows if self.had_room => gate.grant(self.budget(flows.min(backlog.packets))),
-            flows => gate.lower(self.budget(flows)),
-        }
+    /// Flows that have been let in show in the queue by now, or have ended.
+    pub(crate) fn queue_changed(
+        &mut self,
+        (progress, backlog): (Progress, Backlog),
+        at: Bottleneck,
+        now: Nanos,
+    ) {
+        self.count_queued_flows(progress, backlog);
+        self.thresholds.inspect(|thresholds| at.publish(self.queued_flows, thresholds, now));
     }
 
     #[inline]
-    pub(crate) fn link_went_idle(&mut self, gate: &Gate) {
-        if self.queue_stands {
-            self.queue_stands = false;
-            self.publish(gate);
-        }
+    fn stands(&self, backlog: Backlog) -> bool {
+        let least = self.standing_backlog;
+        !self.has_subscribers && (backlog.bytes >= least.bytes || backlog.packets >= least.packets)
     }
 
-    fn budget(&self, flows: u32) -> i32 {
-        let Congestion { fair_rate, priority_load, .. } = self.latest;
-        let shared = Rate((self.rate.0 as f64 * (1.0 - priority_load)) as u64).max(fair_rate);
-        budget(shared, fair_rate, flows, self.thresholds.0)
-    }
-
-    fn publish(&self, gate: &Gate) {
-        gate.set(self.latest.priority_load > self.thresholds.1, self.queue_stands);
+    /// A queue that stands does so until it is empty.
+    fn count_queued_flows(&mut self, progress: Progress, backlog: Backlog) {
+        let has_stood = self.queued_flows.is_some() && !self.has_subscribers;
+        let stands = self.stands(backlog) || has_stood && !backlog.is_empty();
+        // A scheduler that keeps no flows has none active.
+        let seen = if progress.active_flows == 0 { u32::MAX } else { progress.active_flows };
+        // A full buffer hides flows. None of them has priority for more than a frame.
+        let hidden = self.priority_backlog / u64::from(FULL_FRAME);
+        self.queued_flows = stands.then(|| seen.min(backlog.packets).max(hidden as u32));
     }
 }

@@ -1,23 +1,40 @@
 //! Implicit flow admission: Kortebi, Oueslati and Roberts, "Cross-protect", sections II and III-D.
 
 mod control;
+mod defer;
+mod exemptions;
 mod flow_list;
 mod flow_names;
 mod gate;
 mod indicators;
+mod measured_sum;
+mod policer;
 mod stage;
 
 use serde::Deserialize;
 
+pub(crate) use control::Control;
+pub(crate) use defer::Line;
+pub use defer::WaitingFlows;
 pub(crate) use flow_list::FlowList;
-#[cfg(all(test, loom))]
-pub(crate) use flow_list::{Listing, Moment};
-pub(crate) use gate::{Gate, budget};
+pub(crate) use gate::{Bottleneck, Gate, SUBSCRIBER_SAMPLE, Thresholds};
 pub use indicators::Congestion;
-pub(crate) use indicators::{Indicators, Progress, fair_rate_is_due};
-pub(crate) use {control::Control, stage::Admission};
+pub(crate) use indicators::{Indicators, Progress};
+pub(crate) use measured_sum::Sample;
+pub use stage::ListedFlow;
+pub(crate) use stage::{Admission, Arrival};
+#[cfg(all(test, loom))]
+pub(crate) use {
+    flow_list::{Listing, Moment},
+    gate::Budget,
+    policer::Policer,
+};
 
-use crate::{Nanos, Rate, VlanId, units::Probability};
+use crate::{
+    classify::Rule,
+    packet::vlan::VlanId,
+    units::{Bytes, Nanos, Probability, Rate},
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,6 +53,11 @@ pub(crate) struct Settings {
     #[serde(default = "defaults::grace")]
     grace: Nanos,
     control_rate: Option<Rate>,
+    #[serde(default)]
+    exempt: Vec<Rule>,
+    thin_rate: Option<Rate>,
+    #[serde(default = "defaults::page_size")]
+    page_size: Bytes,
     pub(crate) divert: Option<Divert>,
 }
 
@@ -45,6 +67,7 @@ enum Mode {
     #[default]
     Enforce,
     Observe,
+    Defer,
 }
 
 /// Where refused flows go instead of being dropped (the paper's section V).
@@ -56,7 +79,7 @@ pub(crate) struct Divert {
 }
 
 mod defaults {
-    use super::{Nanos, Probability};
+    use super::{Bytes, Nanos, Probability};
 
     pub(super) fn max_priority_load() -> Probability {
         Probability::new(0.9)
@@ -74,6 +97,10 @@ mod defaults {
         1 << 20
     }
 
+    pub(super) fn page_size() -> Bytes {
+        Bytes(100_000)
+    }
+
     /// Any connection that is moving data sends a packet within this.
     pub(super) fn grace() -> Nanos {
         Nanos::from_secs(1)
@@ -82,6 +109,24 @@ mod defaults {
 
 impl Settings {
     const MAX_FLOWS: u32 = 1 << 26;
+    const MAX_EXEMPT_RULES: usize = 1000;
+    /// From TCP's first window up.
+    const PAGE_SIZES: std::ops::RangeInclusive<Bytes> = Bytes(16_000)..=Bytes(1_000_000_000);
+
+    pub(crate) fn defers(&self) -> bool {
+        self.mode == Mode::Defer
+    }
+
+    pub(crate) fn thresholds(&self) -> Thresholds {
+        Thresholds {
+            min_fair_rate: measured_sum::bytes_per_second(self.min_fair_rate),
+            max_priority_load: self.max_priority_load.as_f64() as f32,
+        }
+    }
+
+    fn thin_rate(&self) -> Rate {
+        self.thin_rate.unwrap_or(Rate(self.min_fair_rate.0.div_ceil(2)))
+    }
 
     pub(crate) fn check(&self, rate: Option<Rate>, has_subscribers: bool) -> Result<(), String> {
         let least = self.min_fair_rate;
@@ -99,6 +144,25 @@ impl Settings {
             }
             _ if self.divert == Some(Divert { to: None, vlan: None }) => {
                 "`divert` needs a port in `to`, a `vlan`, or both".into()
+            }
+            _ if self.divert.is_some() && self.defers() => {
+                r#"`mode = "defer"` refuses no flow, so it has none to `divert`; remove one"#.into()
+            }
+            _ if self.thin_rate().0 == 0 || self.thin_rate() > least => {
+                format!("`thin_rate` must be above zero, and at most `min_fair_rate` ({least})")
+            }
+            _ if !Self::PAGE_SIZES.contains(&self.page_size) => {
+                let (least, most) = Self::PAGE_SIZES.into_inner();
+                format!("`page_size` must be from {least} to {most}")
+            }
+            _ if self.exempt.len() > Self::MAX_EXEMPT_RULES => {
+                format!("`exempt` may have up to {} entries", Self::MAX_EXEMPT_RULES)
+            }
+            _ if self.exempt.iter().any(|rule| rule.is_by_route) => {
+                "`exempt` cannot match by `bgp`; name the addresses".into()
+            }
+            _ if self.exempt.iter().any(Rule::matches_everything) => {
+                "an empty entry in `exempt` would exempt everything; give it a key".into()
             }
             _ => return Ok(()),
         })

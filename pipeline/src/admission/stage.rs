@@ -3,16 +3,31 @@
 use std::sync::Arc;
 
 use super::{
-    Control, FlowList, Gate, Mode, Settings,
+    Bottleneck, Control, FlowList, Mode, Settings, WaitingFlows,
+    defer::{Deferral, Line, Verdict},
+    exemptions::{Exemption, Exemptions},
     flow_list::{Listing, Moment},
 };
 use crate::{
-    BURST, Bytes, Counters, Event, FlowKey, Nanos, Rate,
-    meter::{TokenBucket, TokenSource},
-    packet::{FlowHasher, Headers, Packet, Selection},
+    counters::{Counters, DropReason, Event},
+    frames::BURST,
+    packet::{FlowHasher, FlowKey, Headers, Packet, Selection},
     random::Random,
     sync::{AtomicU64, Relaxed},
+    units::{Nanos, Rate},
 };
+
+/// A flow on the protected flow list.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ListedFlow {
+    pub key: FlowKey,
+    pub diverted: bool,
+    /// Overstated by up to a 64th of the time-out.
+    pub idle: Nanos,
+    /// If it is not protected, but waits for a place: for how long it has.
+    pub waited: Option<Nanos>,
+}
 
 /// What survives a reload.
 struct Memory {
@@ -24,7 +39,21 @@ struct Memory {
 pub(crate) struct Admission {
     settings: Settings,
     memory: Arc<Memory>,
-    allowances: [(TokenSource, TokenBucket); Control::KINDS],
+    exemptions: Exemptions,
+    deferral: Option<Deferral>,
+}
+
+/// A packet whose flow may not be protected.
+pub(crate) struct Arrival<'a, H> {
+    pub(crate) packet: &'a mut Packet,
+    pub(crate) headers: H,
+    /// What it costs `at` its bottleneck, which is its subscriber or else the `link`.
+    pub(crate) cost: u32,
+    pub(crate) at: Bottleneck<'a>,
+    pub(crate) link: Bottleneck<'a>,
+    pub(crate) now: Nanos,
+    /// Adds up what is owed to [`Bottleneck::count_new`].
+    pub(crate) new_bytes: &'a mut u32,
 }
 
 impl Admission {
@@ -44,11 +73,13 @@ impl Admission {
                 first_packet: AtomicU64::new(u64::MAX),
             }),
         };
-        let control_rate = settings.control_rate.unwrap_or(Control::allowance(rate));
-        let depth = control_rate.bytes_in(Nanos::from_millis(100)).max(Bytes(1 << 16));
-        let allowances =
-            [(); _].map(|()| (TokenSource::new(control_rate), TokenBucket::new(depth)));
-        Ok(Self { settings: settings.clone(), memory, allowances })
+        let deferral = || Deferral::new(settings, previous.and_then(|old| old.deferral.as_ref()));
+        Ok(Self {
+            settings: settings.clone(),
+            memory,
+            exemptions: Exemptions::new(settings, rate, previous.map(|old| &old.exemptions)),
+            deferral: settings.defers().then(deferral),
+        })
     }
 
     #[inline]
@@ -65,14 +96,19 @@ impl Admission {
         self.list().sweep(self.moment(now))
     }
 
-    /// Each listed flow, whether it is diverted, and how long ago it was last noted.
-    pub(crate) fn flows(
-        &self,
-        hasher: FlowHasher,
-        now: Nanos,
-    ) -> impl Iterator<Item = (FlowKey, bool, Nanos)> {
-        let flows = self.list().flows(hasher, self.moment(now));
-        flows.map(|(key, listing, idle)| (key, listing == Listing::Diverted, idle))
+    pub(crate) fn sweep_waiting(&self, now: Nanos) -> WaitingFlows {
+        self.deferral.as_ref().map(|deferral| deferral.sweep(self.moment(now))).unwrap_or_default()
+    }
+
+    pub(crate) fn flows(&self, hasher: FlowHasher, now: Nanos) -> impl Iterator<Item = ListedFlow> {
+        let now = self.moment(now);
+        self.list().flows(hasher, now).filter_map(move |(key, listing, idle)| {
+            let waited = match listing {
+                Listing::Waiting => Some(self.deferral.as_ref()?.wait_of(hasher.hash(&key), now)?),
+                _ => None,
+            };
+            Some(ListedFlow { key, diverted: listing == Listing::Diverted, idle, waited })
+        })
     }
 
     /// Settles the packets of protected flows, and returns the others for [`Self::decide`].
@@ -119,59 +155,115 @@ impl Admission {
         for index in unsettled {
             if self.list().touch_nearby(packets[index].flow, now) == Some(Listing::Protected) {
                 unsettled.remove(index);
+            } else if let Some(deferral) = &self.deferral {
+                deferral.prefetch(packets[index].flow);
             }
         }
         unsettled
     }
 
-    /// Whether the packet goes on. It may go on diverted.
+    /// If the packet goes on, it may go on diverted.
     pub(crate) fn decide(
         &self,
-        packet: &mut Packet,
-        headers: impl FnOnce() -> Headers,
-        gate: &Gate,
-        now: Nanos,
+        arrival: Arrival<impl Fn() -> Headers>,
         random: &mut Random,
         counters: &mut Counters,
-    ) -> bool {
-        let moment = self.moment(now);
-        if let Some(listing) = self.list().touch(packet.flow, moment) {
-            packet.diverted = listing == Listing::Diverted && self.diverts();
-            return true;
-        }
-        let headers = headers();
-        let control = Control::of(&headers);
-        if control.is_some_and(|kind| self.is_within_allowance(kind, packet.length, now)) {
-            counters.count(Event::ControlExempted);
-            // A routing session is worth a slot: then no flood on its port can cost it anything.
-            if control == Some(Control::Routing) {
-                self.list().insert(packet.flow, headers.key, Listing::Protected, moment);
+    ) -> Result<(), DropReason> {
+        match self.list().touch(arrival.packet.flow, self.moment(arrival.now)) {
+            Some(Listing::Protected) => return Ok(()),
+            Some(Listing::Diverted) => {
+                arrival.packet.diverted = self.diverts();
+                return Ok(());
             }
-            return true;
+            Some(Listing::Waiting) | None => {}
         }
+        match self.deferral.as_ref().zip(arrival.at.line) {
+            Some(deferral) if !self.is_in_grace(arrival.now) => {
+                self.defer(arrival, deferral, counters)
+            }
+            _ => self.admit(arrival, random, counters),
+        }
+    }
 
-        let protect = random.chance(self.settings.protect_probability);
-        let admitted = self.is_in_grace(now)
-            || !gate.is_throttling(now) && if protect { gate.admit() } else { gate.has_room() };
-        let listing = match (admitted, self.settings.mode) {
-            (true, _) => Listing::Protected,
-            (false, Mode::Observe) => {
-                counters.count(Event::FlowWouldBeRefused);
-                Listing::Protected
-            }
-            (false, Mode::Enforce) if self.diverts() => Listing::Diverted,
-            (false, Mode::Enforce) => return false,
+    fn admit(
+        &self,
+        Arrival { packet, headers, at, link, now, .. }: Arrival<impl Fn() -> Headers>,
+        random: &mut Random,
+        counters: &mut Counters,
+    ) -> Result<(), DropReason> {
+        let headers = headers();
+        let exemption = self.exemptions.claim(&headers, (packet.flow, packet.length), now);
+        let is_listed = match exemption {
+            // A routing session is worth a place, if there is one: then no flood on its port can hurt it.
+            Some(exemption) => exemption == Exemption::Control(Control::Routing),
+            None => random.chance(self.settings.protect_probability),
         };
-        if protect || listing == Listing::Diverted {
-            let listed = self.list().insert(packet.flow, headers.key, listing, moment);
-            counters.count(match listed {
-                Some(Listing::Protected) => Event::FlowProtected,
-                Some(Listing::Diverted) => Event::FlowDiverted,
-                None => Event::FlowListFull,
-            });
-            packet.diverted = listed.unwrap_or(listing) == Listing::Diverted && self.diverts();
+        let is_admitted = self.is_in_grace(now) || link.admit(false) && at.admit(is_listed);
+        let listing = match self.settings.mode {
+            _ if is_admitted => Some(Listing::Protected).filter(|_| is_listed),
+            _ if exemption.is_some() => None,
+            Mode::Observe => {
+                counters.count(Event::FlowWouldBeRefused);
+                Some(Listing::Protected).filter(|_| is_listed)
+            }
+            _ if self.diverts() => Some(Listing::Diverted),
+            _ => return Err(DropReason::AdmissionRefused),
+        };
+        if exemption.is_some() {
+            counters.count(Event::ControlExempted);
         }
-        true
+        if let Some(listing) = listing {
+            let listed = self.enlist((packet, headers.key), listing, now, counters);
+            packet.diverted = listed == Listing::Diverted && self.diverts();
+        }
+        Ok(())
+    }
+
+    fn defer(
+        &self,
+        Arrival { packet, headers, cost, at, now, new_bytes, .. }: Arrival<impl Fn() -> Headers>,
+        (deferral, line): (&Deferral, &Line),
+        counters: &mut Counters,
+    ) -> Result<(), DropReason> {
+        let is_exempt = || {
+            let exemption = self.exemptions.claim(&headers(), (packet.flow, packet.length), now);
+            exemption.inspect(|_| counters.count(Event::ControlExempted)).is_some()
+        };
+        let moment = self.moment(now);
+        match deferral.judge((packet.flow, cost), (at, line), is_exempt, (now, moment)) {
+            Verdict::Pass => {}
+            Verdict::PassAsNew => *new_bytes += cost,
+            Verdict::Protect { has_waited } => {
+                if has_waited {
+                    counters.count(Event::FlowPromoted);
+                }
+                self.enlist((packet, headers().key), Listing::Protected, now, counters);
+            }
+            Verdict::Defer => {
+                counters.count(Event::FlowDeferred);
+                // Only so that it has a name.
+                self.list().insert(packet.flow, headers().key, Listing::Waiting, moment);
+            }
+            Verdict::Drop(reason) => return Err(reason),
+        }
+        Ok(())
+    }
+
+    /// Returns how the flow is to be treated, since another core may just have listed it.
+    fn enlist(
+        &self,
+        (packet, key): (&Packet, FlowKey),
+        listing: Listing,
+        now: Nanos,
+        counters: &mut Counters,
+    ) -> Listing {
+        let listed = self.list().insert(packet.flow, key, listing, self.moment(now));
+        counters.count(match listed {
+            Some(Listing::Diverted) => Event::FlowDiverted,
+            Some(_) => Event::FlowProtected,
+            None => Event::FlowListFull,
+        });
+        listed.unwrap_or(listing)
     }
 
     fn diverts(&self) -> bool {
@@ -185,10 +277,5 @@ impl Admission {
             first_packet.store(now.0, Relaxed);
         }
         now - Nanos(first_packet.load(Relaxed)) < self.settings.grace
-    }
-
-    fn is_within_allowance(&self, kind: Control, length: u32, now: Nanos) -> bool {
-        let (source, bucket) = &self.allowances[kind as usize];
-        bucket.spend(source.claim(now), length.into())
     }
 }

@@ -48,7 +48,7 @@ impl Egress {
         mem::swap(self, &mut next);
         let mut old = next;
         mem::swap(&mut self.station, &mut old.station);
-        self.indicators.inherit(&old.indicators, self.queue.tables.gate(self.exit));
+        self.indicators.inherit(&old.indicators, self.queue.tables.bottleneck());
         (self.shaper.ready, self.idle) = (old.shaper.ready, old.idle);
         let is_same_link = Arc::ptr_eq(&self.queue.tables.lasting, &old.queue.tables.lasting);
         match (&mut self.tree, &mut old.tree) {

@@ -96,7 +96,6 @@ impl Egress {
         } else {
             0
         });
-        let admission = tables.settings.admission.as_ref();
         let is_shard = exit < tables.settings.shards();
         Self {
             shaper: Pacer::new(queueing.rate),
@@ -104,7 +103,8 @@ impl Egress {
             indicators: Indicators::new(
                 queueing.rate.filter(|_| exit == 0),
                 queueing.limit,
-                admission,
+                tables.settings.admission_thresholds(),
+                tree.is_some(),
             ),
             sharing: tables.commons.as_ref().filter(|_| is_shard).map(Sharing::new),
             queue: Queue { tables, discipline, pool, wire: queueing.wire },
@@ -143,14 +143,17 @@ impl Egress {
             let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
             discipline.enqueue_burst(burst, waiting, &mut cx);
             self.indicators.priority_bytes += cx.priority_bytes;
-            if self.indicators.queue_forms(cx.pool.backlog()) {
-                let progress = discipline.progress();
-                self.indicators.queue_formed(
-                    progress,
-                    cx.pool.backlog(),
-                    self.queue.tables.gate(self.exit),
-                );
-            }
+            self.tell_gate(now);
+        }
+    }
+
+    /// Shards tell it only at each sample, which is when they add up their queues.
+    #[inline]
+    fn tell_gate(&mut self, now: Nanos) {
+        let Queue { tables, discipline, pool, .. } = &self.queue;
+        if self.indicators.is_news(pool.backlog()) && self.sharing.is_none() {
+            let state = (discipline.progress(), pool.backlog());
+            self.indicators.queue_changed(state, tables.bottleneck(), now);
         }
     }
 
@@ -193,9 +196,10 @@ impl Egress {
         if !matches!(self.handover, Handover::None) {
             self.continue_handover(now, frames);
         }
-        if now >= self.indicators.due {
+        // A queue that a reload has half moved is no measure of the link.
+        if now >= self.indicators.due && !matches!(self.handover, Handover::Packets(_)) {
             let state = self.gather(now);
-            self.indicators.update(now, state, self.queue.tables.gate(self.exit));
+            self.indicators.update(state, self.queue.tables.bottleneck(), now);
         }
         for round in 0.. {
             let Station { outbox, ledger, .. } = &mut self.station;
@@ -231,7 +235,7 @@ impl Egress {
         let scheduled = !outbox.is_empty();
         if self.idle {
             discipline.link_went_idle(now);
-            self.indicators.link_went_idle(self.queue.tables.gate(self.exit));
+            self.tell_gate(now);
         }
         scheduled
     }

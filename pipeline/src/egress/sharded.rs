@@ -119,15 +119,8 @@ impl Egress {
         progress.backlogged_flows += others.backlogged_flows as u32;
         progress.active_flows += others.active_flows as u32;
 
-        let gate = self.queue.tables.gate(self.exit);
         let packets = own.packets + others.queued_packets as u32;
-        let backlog = Backlog { packets, bytes: own.bytes + others.queued_bytes };
-        if self.indicators.queue_forms(backlog) {
-            self.indicators.queue_formed(progress, backlog, gate);
-        } else if packets == 0 {
-            self.indicators.link_went_idle(gate);
-        }
-        (progress, backlog)
+        (progress, Backlog { packets, bytes: own.bytes + others.queued_bytes })
     }
 
     pub(super) fn next_turn_as_shard(&mut self) -> Nanos {

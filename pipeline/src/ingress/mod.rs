@@ -14,7 +14,7 @@ pub use signals::Signals;
 
 use crate::{
     BURST, Burst, ClassVolumes, Counters, DropReason, Event, FlowKey, Frames, Handle, Nanos,
-    admission::Admission,
+    admission::{Admission, Arrival},
     heavy_hitters::HeavyHitters,
     ledger::Ledger,
     packet::{Family, Packet, Selection, ether_type, u16_at},
@@ -113,7 +113,7 @@ impl Ingress {
         let Signals { routing, reserved } = &self.signals;
         let conforming =
             reserved.as_ref().map(|reserved| bench.police(reserved, tables, now, frames));
-        if let Some(admission) = &tables.admission {
+        if let Some(admission) = tables.admission.as_deref().filter(|_| !unsettled.is_empty()) {
             bench.admit((admission, unsettled), tables, now, frames);
         }
         if tables.settings.clear_dscp {
@@ -260,7 +260,7 @@ impl Bench {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn admit(
         &mut self,
         (admission, unsettled): (&Admission, Selection),
@@ -269,25 +269,27 @@ impl Bench {
         frames: &mut impl Frames,
     ) {
         let settled = Selection::first(self.burst.len).without(self.kept).union(self.admitted);
+        let (link, defers, mut new_bytes) = (tables.bottleneck(), tables.settings.defers(), 0);
         for index in unsettled.without(settled) {
             let packet = &mut self.burst.packets[index];
-            let gate =
-                tables.plans.as_ref().map_or(tables.gate(0), |plans| plans.gate(packet.node));
+            let (at, wire) = match &tables.plans {
+                Some(plans) => (plans.bottleneck(packet.node, defers), plans.rules.wire),
+                None => (link, tables.settings.wire()),
+            };
             let (frame, length) = (frames.head(packet.handle), packet.length);
-            let headers = || tables.headers(frame, length, now);
-            if admission.decide(
-                packet,
-                headers,
-                gate,
-                now,
-                &mut self.random,
-                &mut self.ledger.counters,
-            ) {
-                self.irregular |= packet.diverted;
-            } else {
-                self.drop(index, DropReason::AdmissionRefused, frames);
+            let (headers, cost) = (|| tables.headers(frame, length, now), wire.cost(length));
+            let arrival =
+                Arrival { packet, headers, cost, at, link, now, new_bytes: &mut new_bytes };
+            match admission.decide(arrival, &mut self.random, &mut self.ledger.counters) {
+                Ok(()) => self.irregular |= self.burst.packets[index].diverted,
+                Err(reason) => self.drop(index, reason, frames),
+            }
+            if tables.plans.is_some() {
+                at.count_new(mem::take(&mut new_bytes));
             }
         }
+        // Every core counts in the link's line, so that is done once a burst.
+        link.count_new(new_bytes);
     }
 
     /// Tags the frames for their way out, and drops those that the port cannot send.

@@ -23,8 +23,8 @@ pub(crate) struct Headers {
     pub(crate) ip_length: u16,
     /// DSCP and ECN.
     pub(crate) traffic_class: u8,
-    /// ICMPv6's type.
-    pub(crate) icmp_type: Option<u8>,
+    /// Of an ICMPv6 message, which is its type, or of a UDP payload.
+    pub(crate) first_byte: Option<u8>,
     /// The outer tag's priority and id.
     pub(crate) vlan: Option<u16>,
     /// The top entry of the label stack.
@@ -112,6 +112,7 @@ impl Headers {
             protocol,
             family: Family::Ipv4,
         };
+        self.read_first_byte(frame, protocol, at + header.len());
         self.traffic_class = *header.get(1)?;
         self.place_ip(at, u16_at(header, 2).filter(|&claimed| claimed >= 20), length);
         Some(())
@@ -142,9 +143,7 @@ impl Headers {
                 break;
             }
         }
-        if protocol == protocol::ICMPV6 && !self.is_later_fragment() {
-            self.icmp_type = frame.get(next).copied();
-        }
+        self.read_first_byte(frame, protocol, next);
         let label = if protocol::has_ports(protocol) { 0 } else { first_word & 0xf_ffff };
         self.key = FlowKey {
             source: u128::from_be_bytes(bytes_at(header, 8)?),
@@ -164,6 +163,17 @@ impl Headers {
     fn place_ip(&mut self, at: usize, claimed: Option<u16>, length: u32) {
         self.ip_offset = at as u16;
         self.ip_length = claimed.unwrap_or(u16::MAX).min(remaining(length, at));
+    }
+
+    /// The transport header is `at` this place.
+    #[inline(always)]
+    fn read_first_byte(&mut self, frame: &[u8], protocol: u8, at: usize) {
+        self.first_byte = match protocol {
+            _ if self.is_later_fragment() => None,
+            protocol::ICMPV6 => frame.get(at).copied(),
+            protocol::UDP => frame.get(at + 8).copied(),
+            _ => None,
+        };
     }
 
     #[inline]

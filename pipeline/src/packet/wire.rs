@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use super::{Burst, Selection};
-use crate::{counters::Volume, units::deserialize_from_text};
+use crate::units::deserialize_from_text;
 
 /// What a full-size Ethernet frame costs on the wire.
 pub(crate) const FULL_FRAME: u32 = 1538;
@@ -85,11 +85,6 @@ impl Wire {
         } else {
             bytes + bytes.div_ceil(64)
         }
-    }
-
-    /// As if none of the frames were short, and the line had no coding.
-    pub(crate) fn rough_cost(self, frames: Volume) -> u64 {
-        frames.bytes.wrapping_add(frames.packets.wrapping_mul(self.overhead as u64))
     }
 
     #[inline]

@@ -119,6 +119,15 @@ impl LinkSettings {
         Some(self.admission.as_ref()?.min_fair_rate)
     }
 
+    /// Whether its admission has `mode = "defer"`.
+    pub fn defers(&self) -> bool {
+        self.admission.as_ref().is_some_and(admission::Settings::defers)
+    }
+
+    pub(crate) fn admission_thresholds(&self) -> Option<admission::Thresholds> {
+        self.admission.as_ref().map(admission::Settings::thresholds)
+    }
+
     pub(crate) fn wire(&self) -> Wire {
         self.overhead
     }
@@ -154,6 +163,13 @@ impl LinkSettings {
         }
         if let Some(admission) = &self.admission {
             admission.check(self.rate, has_subscribers)?;
+        }
+        let has_one_queue = matches!(self.scheduler, Scheduler::Fifo(_) | Scheduler::Priority {});
+        if self.defers() && (has_one_queue || self.scheduler.is_stateless()) {
+            return Err(
+                r#"`mode = "defer"` needs a scheduler with a queue for each flow, such as "pfq""#
+                    .into(),
+            );
         }
         if self.scheduler.trusts_labels() && (self.admission.is_some() || self.aggregate.is_some())
         {

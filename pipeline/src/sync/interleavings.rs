@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::{
     BURST, Bytes, Colour, FlowKey, Nanos,
-    admission::{FlowList, Gate, Listing, Moment},
+    admission::{Budget, FlowList, Listing, Moment, Policer},
     meter::{Batch, Meter, trace_queue::TraceQueue},
     packet::{FlowId, Packet, Selection},
     random::Random,
@@ -96,18 +96,36 @@ fn a_sweep_spares_a_flow_that_has_just_taken_an_old_slot() {
 
 #[test]
 fn the_last_place_for_a_new_flow_goes_to_one_core() {
-    let rationed = || {
-        let gate = Gate::default();
-        gate.set(false, true);
-        gate.grant(1);
-        gate.throttle(Nanos::from_secs(1), Nanos::ZERO);
-        gate
+    let one_place = || {
+        let budget = Budget::default();
+        budget.grant(1.0);
+        budget
     };
-    race(rationed, |gate, _| gate.admit(), |_, [one, other]| assert_ne!(one, other));
+    race(one_place, |budget, _| budget.spend(), |_, [one, other]| assert_ne!(one, other));
+}
+
+#[test]
+fn a_policer_with_time_for_one_packet_passes_one() {
     race(
-        rationed,
-        |gate, _| gate.is_throttling(Nanos(5)),
+        Policer::default,
+        |policer, core| policer.pass(Nanos(100), Nanos(50), Nanos(1000 + core)),
         |_, [one, other]| assert_ne!(one, other),
+    );
+}
+
+#[test]
+fn a_waiting_flow_that_two_cores_promote_is_listed_once() {
+    race(
+        || {
+            let flows = FlowList::new(1, false);
+            list(&flows, 0, Listing::Waiting, 0);
+            flows
+        },
+        |flows, _| list(flows, 0, Listing::Protected, 1),
+        |flows, listed| {
+            assert_eq!(listed, [Some(Listing::Protected); 2]);
+            assert_eq!(flows.sweep(at(1)), 1);
+        },
     );
 }
 

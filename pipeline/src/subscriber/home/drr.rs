@@ -7,7 +7,7 @@
 //! all of a shard's homes share.
 
 use super::{
-    Departure, Sent,
+    Departure, HomeProgress, Sent,
     descriptors::{Descriptors, PacketQueue},
     flow_aqm::{FlowAqm, HomeAqm},
     key::HomeKey,
@@ -21,7 +21,7 @@ use crate::{
     table::{NIL, flow_table::FlowTable},
 };
 
-const QUANTUM: i32 = FULL_FRAME as i32;
+pub(super) const QUANTUM: i32 = FULL_FRAME as i32;
 
 /// Bounds what a link with a vast buffer spends on these tables.
 const FLOWS: std::ops::RangeInclusive<u32> = 1 << 15..=1 << 18;
@@ -34,11 +34,11 @@ pub(super) struct Flow {
     hash: u32,
     deficit: i32,
     next: u32,
-    /// Its host's slot, with [`IS_NEW`] while it is on its first quantum.
+    /// Its host's slot, with [`IS_BACKLOGGED`] once it has needed a second quantum.
     host: u32,
 }
 
-const IS_NEW: u32 = 1 << 31;
+const IS_BACKLOGGED: u32 = 1 << 31;
 
 /// A host is a different one in each tin.
 #[derive(Default)]
@@ -132,7 +132,7 @@ impl DrrTables {
     }
 
     fn remove_flow(&mut self, flow: u32) {
-        let host = self.flows[flow].host & !IS_NEW;
+        let host = self.flows[flow].host & !IS_BACKLOGGED;
         self.flows.remove(flow);
         self.hosts[host].all_flows -= 1;
         if self.hosts[host].all_flows == 0 {
@@ -153,8 +153,8 @@ pub(super) struct Drr {
     /// Tells this home's flows from others' in the tables.
     number: u32,
     pub(super) flows: u32,
-    /// The flows that have been listed or turned away since one past its first quantum was served.
-    pub(super) newcomers: u32,
+    pub(super) backlogged_flows: u32,
+    pub(super) progress: HomeProgress,
     clocks: TinClocks,
     tins: [TinLists; TINS],
 }
@@ -202,7 +202,7 @@ impl Drr {
         let host_id = self.id(key.host);
         let host =
             tables.hosts.find(host_id).or_else(|| tables.hosts.insert(host_id, Host::default()))?;
-        let flow = Flow { deficit, host: host | IS_NEW, hash: key.flow, ..Flow::default() };
+        let flow = Flow { deficit, host, hash: key.flow, ..Flow::default() };
         let flow = tables.flows.insert(self.id(key.flow), flow)?;
         tables.hosts[host].all_flows += 1;
         self.flows += 1;
@@ -225,7 +225,6 @@ impl Drr {
             if flow.deficit > 0 && !flow.queue.is_empty() {
                 return Some((slot, tin, true));
             }
-            flow.host &= !IS_NEW;
             let host = flow.host;
             new_flows.pop(&mut tables.flows);
             if tables.hosts[host].flows.is_empty() {
@@ -233,7 +232,6 @@ impl Drr {
             }
             tables.hosts[host].flows.push(slot, &mut tables.flows);
         }
-        self.newcomers = 0;
         loop {
             let host = &mut tables.hosts[hosts.head];
             let (slot, flow) = (host.flows.head, &mut tables.flows[host.flows.head]);
@@ -241,9 +239,13 @@ impl Drr {
                 host.deficit += QUANTUM;
                 hosts.rotate(&mut tables.hosts);
             } else if flow.deficit <= 0 {
-                flow.deficit += QUANTUM;
+                self.backlogged_flows += u32::from(flow.host < IS_BACKLOGGED);
+                self.progress.turns = self.progress.turns.wrapping_add(1);
+                (flow.deficit, flow.host) = (flow.deficit + QUANTUM, flow.host | IS_BACKLOGGED);
                 host.flows.rotate(&mut tables.flows);
             } else if flow.queue.is_empty() {
+                self.backlogged_flows -= u32::from(flow.host >= IS_BACKLOGGED);
+                self.progress.turns = self.progress.turns.wrapping_add(1);
                 host.flows.pop(&mut tables.flows);
                 if host.flows.is_empty() {
                     hosts.pop(&mut tables.hosts);
@@ -289,7 +291,7 @@ impl Drr {
         let flow = &mut tables.flows[flow];
         flow.deficit -= cost as i32;
         // A host's debt is bounded, or a spate of new flows would stop its others for long after.
-        let host = &mut tables.hosts[flow.host & !IS_NEW];
+        let host = &mut tables.hosts[flow.host & !IS_BACKLOGGED];
         host.deficit = host.deficit.max(-QUANTUM) - cost as i32;
         self.clocks.charge(tin, cost);
     }

@@ -55,6 +55,14 @@ impl Store {
 #[derive(Clone, Copy)]
 pub(crate) struct Flow(u32);
 
+/// What a home of many flows counts for admission. Both wrap.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct HomeProgress {
+    /// A flow has one in each round.
+    turns: u32,
+    priority_bytes: u32,
+}
+
 /// A packet that leaves a home.
 pub(crate) struct Departure {
     pub(crate) packet: Descriptor,
@@ -143,15 +151,35 @@ impl Home {
         cost as i32 <= left
     }
 
-    /// Counts a packet of a flow that it does not know. Returns how many have come in a row while
-    /// the flows that were there first were kept waiting.
+    /// Counts an arrival that may go ahead of the line, whether or not it finds room.
     #[inline]
-    pub(crate) fn count_newcomer(&mut self) -> u32 {
-        if !self.has_many {
-            return 0;
+    pub(crate) fn count_priority(&mut self, cost: u32) {
+        if self.has_many {
+            self.drr.progress.priority_bytes = self.drr.progress.priority_bytes.wrapping_add(cost);
         }
-        self.drr.newcomers = self.drr.newcomers.wrapping_add(1);
-        self.drr.newcomers
+    }
+
+    #[inline]
+    pub(crate) fn has_many_flows(&self) -> bool {
+        self.has_many
+    }
+
+    /// Those that have used up their head start.
+    pub(crate) fn backlogged_flows(&self) -> u32 {
+        if self.has_many { self.drr.backlogged_flows } else { self.few.competing() }
+    }
+
+    pub(crate) fn progress(&self) -> HomeProgress {
+        if self.has_many { self.drr.progress } else { HomeProgress::default() }
+    }
+
+    /// The bytes that a backlogged flow was sent since `before`, out of the `sent`; and those that
+    /// arrived with priority.
+    pub(crate) fn progress_since(&self, before: HomeProgress, sent: u32) -> (u32, u32) {
+        let HomeProgress { turns, priority_bytes } = self.progress();
+        let offered = turns.wrapping_sub(before.turns).saturating_mul(drr::QUANTUM as u32);
+        let each = if self.has_many { offered } else { sent } / self.flows().max(1);
+        (each.min(sent), priority_bytes.wrapping_sub(before.priority_bytes))
     }
 
     /// `None` if the tables have no room.

@@ -9,14 +9,14 @@ pub(crate) mod changes;
 mod guarantees;
 pub(crate) mod roster;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use addresses::AddressTable;
 use roster::Roster;
 
 use super::model::Share;
 use crate::{
-    admission::{Control, Gate},
+    admission::{Bottleneck, Control, Gate, Line},
     packet::{FULL_FRAME, Family, Headers, Wire, ip::End},
     random::{GOLDEN_RATIO, fold},
     sharing::Commons,
@@ -56,6 +56,8 @@ const NO_OWNER: u8 = u8::MAX;
 /// What the cores tell each other of some subscribers. It outlasts every change.
 struct SharedPage {
     gates: Box<[Gate]>,
+    /// Only `defer` needs them.
+    lines: OnceLock<Box<[Line]>>,
     /// The shard that queues each one's packets.
     owners: [AtomicU8; SHARED_PAGE],
 }
@@ -115,9 +117,17 @@ impl Plans {
     }
 
     #[inline]
-    pub(crate) fn gate(&self, slot: u32) -> &Gate {
+    pub(crate) fn bottleneck(&self, slot: u32, defers: bool) -> Bottleneck<'_> {
         let (page, place) = self.shared(slot);
-        &page.gates[place]
+        let line = page.lines.get().filter(|_| defers).map(|lines| &lines[place]);
+        Bottleneck { gate: &page.gates[place], line }
+    }
+
+    /// Gives every subscriber a line for waiting flows.
+    pub(crate) fn add_lines(&self) {
+        for page in &self.shared {
+            page.lines.get_or_init(|| (0..SHARED_PAGE).map(|_| Line::default()).collect());
+        }
     }
 
     /// A subscriber stays for good on the shard that their first packet chose. That is the shard
@@ -161,6 +171,7 @@ impl Plans {
         while self.shared.len() * SHARED_PAGE < self.subscribers.plans.len() {
             self.shared.push(Arc::new(SharedPage {
                 gates: (0..SHARED_PAGE).map(|_| Gate::default()).collect(),
+                lines: OnceLock::new(),
                 owners: std::array::from_fn(|_| AtomicU8::new(NO_OWNER)),
             }));
         }

@@ -1,78 +1,77 @@
-//! Admits or refuses one subscriber's new flows.
+//! Measures a subscriber who has a queue, for their gate.
 //!
-//! A subscriber who stays backlogged without ever waiting for their own plan is at their share of a
-//! congested site or link. Only then are their new flows rationed, by the fair rate among their own.
+//! One who stays backlogged without ever waiting for their own plan is at their share of a congested
+//! site or link. That share is then the capacity for their flows. One who fills only their own plan
+//! may divide it as finely as they like, so only a flood of priority packets closes their gate.
 
+use super::{Busy, Tree};
 use crate::{
-    admission::{Gate, budget, fair_rate_is_due},
-    packet::FULL_FRAME,
-    units::{ByteTime, Nanos, Rate},
+    admission::{SUBSCRIBER_SAMPLE, Sample},
+    subscriber::home::HomeProgress,
+    units::{Nanos, Ticks},
 };
 
 /// Most backlogs are gone sooner, and are not worth measuring.
 pub(super) const BRIEF_BACKLOG: Nanos = Nanos::from_millis(1);
 
-/// The first look at a new backlog comes early, so that a crowd meets a budget soon.
-const FIRST_LOOK: Nanos = Nanos::from_millis(10);
-
 /// A subscriber who fills their own plan is looked at this often.
-pub(super) const SELDOM: Nanos = Nanos::from_millis(50);
+const SELDOM: Nanos = Nanos::from_millis(50);
 
-/// So many new flows in a row, each ahead of the line, are a flood that starves the running ones.
-const FLOOD_FLOWS: u32 = 4096;
-
-/// During a flood, one flow is let in for each so many bytes of the plan.
-const FLOOD_SPACING_BYTES: u32 = 8 * FULL_FRAME;
-
-/// What a subscriber has done, as of now.
-pub(super) struct Sample {
-    pub(super) sent_bytes: u64,
-    pub(super) flows: u32,
-}
-
+/// What admission keeps of a subscriber who has a queue.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Rationing {
-    /// The time and the bytes sent at the start of the measurement.
-    start: Option<(Nanos, u64)>,
-    is_rationed: bool,
+pub(super) struct Measurement {
+    /// What the ingress knows them by.
+    pub(super) gate: u32,
+    /// The time, the bytes sent and the home's counters at the last look.
+    start: (Ticks, u32, HomeProgress),
 }
 
-impl Rationing {
-    /// Returns how long to wait for the next look.
-    #[cold]
-    pub(super) fn look(&mut self, sample: &Sample, least: Rate, gate: &Gate, now: Nanos) -> Nanos {
-        let (since, before) = *self.start.get_or_insert((now, sample.sent_bytes));
-        let (elapsed, sent) = (now - since, sample.sent_bytes.wrapping_sub(before));
-        let each = sent / u64::from(sample.flows.max(1));
-        let is_due = fair_rate_is_due(elapsed, each, least);
-        if elapsed < FIRST_LOOK || self.is_rationed && !is_due {
-            return FIRST_LOOK;
+impl Tree {
+    /// At the end of a visit, once the request's `next_look` has come.
+    #[inline(never)]
+    pub(super) fn measure(&mut self, number: u32, now: Nanos) {
+        let Busy { request, home } = &mut self.busy[number as usize];
+        let is_at_plan = std::mem::take(&mut request.claim.has_waited_for_plan);
+        let thresholds = self.settings.admission.filter(|_| !is_at_plan || home.has_many_flows());
+        let Some(thresholds) = thresholds else {
+            request.next_look = Ticks::at(now + SELDOM);
+            return self.stop_measuring(number);
+        };
+        request.next_look = Ticks::at(now + if is_at_plan { SELDOM } else { SUBSCRIBER_SAMPLE });
+        let measurement = &mut self.measurements[number as usize];
+        let end = (Ticks::at(now), home.sent_cost, home.progress());
+        let (since, sent_before, before) = std::mem::replace(&mut measurement.start, end);
+        if !std::mem::replace(&mut request.has_start, true) {
+            return;
         }
-        let share = Rate::of(sent, elapsed);
-        let fair_rate = if is_due { Rate::of(each, elapsed) } else { share };
-        let budget = budget(share, fair_rate, sample.flows, least);
-        // A young backlog may be a light user's burst, unless it has more flows than fit.
-        self.is_rationed = is_due || budget == 0;
-        gate.grant(budget);
-        gate.set(false, self.is_rationed);
-        if is_due {
-            self.start = Some((now, sample.sent_bytes));
+        let sent_bytes = home.sent_cost.wrapping_sub(sent_before);
+        let (virtual_bytes, priority_bytes) = home.progress_since(before, sent_bytes);
+        let (sent_bytes, priority_bytes) = (sent_bytes.into(), priority_bytes.into());
+        if is_at_plan
+            && !request.is_measured
+            && !thresholds.is_much_priority(priority_bytes, sent_bytes)
+        {
+            return;
         }
-        FIRST_LOOK
+        request.is_measured = true;
+        let at = self.plans.bottleneck(measurement.gate, self.settings.defers);
+        let sample = Sample { span: since.age(now), priority_bytes, ..Sample::default() };
+        let (sample, queued_flows) = if is_at_plan && !at.has_much_priority(&thresholds) {
+            (Sample { idle_bytes: sent_bytes, ..sample }, None)
+        } else {
+            let (virtual_bytes, backlogged_flows) = (virtual_bytes.into(), home.backlogged_flows());
+            (Sample { sent_bytes, virtual_bytes, backlogged_flows, ..sample }, Some(home.flows()))
+        };
+        at.measure((&sample, queued_flows), &thresholds, now);
     }
 
-    #[inline]
-    pub(super) fn end(&mut self, gate: &Gate) {
-        if std::mem::take(self).is_rationed {
-            gate.set(false, false);
+    #[inline(always)]
+    pub(super) fn stop_measuring(&mut self, number: u32) {
+        let request = &mut self.busy[number as usize].request;
+        request.has_start = false;
+        if std::mem::take(&mut request.is_measured) {
+            let gate = self.measurements[number as usize].gate;
+            self.plans.bottleneck(gate, false).stop_measuring();
         }
-    }
-}
-
-/// `newcomers` new flows have come in a row.
-#[inline]
-pub(super) fn watch_for_flood(newcomers: u32, plan: ByteTime, gate: &Gate, now: Nanos) {
-    if newcomers % FLOOD_FLOWS == FLOOD_FLOWS - 1 {
-        gate.throttle(plan.span(FLOOD_SPACING_BYTES), now);
     }
 }

@@ -6,7 +6,7 @@
 
 use super::{
     Tree,
-    admission::{BRIEF_BACKLOG, watch_for_flood},
+    admission::BRIEF_BACKLOG,
     buffer,
     claim::Claim,
     record::{buffer_bytes, idle_credit, lag},
@@ -261,7 +261,7 @@ impl Tree {
         (home.managed, home.has_tins) = (terms.managed, terms.has_tins);
         home.limit = buffer_bytes(record.plan.byte_time, self.rules.buffer);
         home.forget_flows(&mut self.store);
-        self.admissions[number as usize].gate = packet.node;
+        self.measurements[number as usize].gate = packet.node;
         let key = HomeKey::new(packet.flow, home.has_tins);
         match home.add(key, &mut self.store) {
             Some(flow) => home.push(flow, key, descriptor, &mut self.store),
@@ -331,15 +331,14 @@ impl Tree {
         let (slot, known) =
             (busy.request.slot, busy.home.find(key, &self.store).map(|(flow, _)| flow));
         let (site, plan) = (self.records[slot].site, self.records[slot].plan);
-        let passes = busy.home.is_ahead(known, key, cost, &self.store)
+        let is_ahead = busy.home.is_ahead(known, key, cost, &self.store);
+        let passes = is_ahead
             && claim.may_borrow(cost)
             && self.link_takes(arrivals)
             && self.is_within_share(&claim, site, cost, cx.now);
 
-        let (service, home) = (self.service(&plan), &mut self.busy[number as usize].home);
-        if known.is_none() && self.settings.min_fair_rate.is_some() {
-            watch_for_flood(home.count_newcomer(), service, self.plans.gate(packet.node), cx.now);
-        }
+        let home = &mut self.busy[number as usize].home;
+        home.count_priority(if is_ahead { cost } else { 0 });
         let flow = (passes || has_room)
             .then(|| known.or_else(|| home.add(key, &mut self.store)))
             .flatten();

@@ -30,7 +30,7 @@ mod visit;
 
 use std::{ops::Range, sync::Arc};
 
-use admission::Rationing;
+use admission::Measurement;
 use places::Places;
 use record::{Record, Terms};
 use requests::Request;
@@ -48,7 +48,7 @@ use super::{
     plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, Rules, UNKNOWN_SITE},
 };
 use crate::{
-    admission::Progress,
+    admission::{Progress, Thresholds},
     aqm::{Aqm, Codel},
     counters::Volume,
     frames::BURST,
@@ -81,7 +81,8 @@ pub(crate) struct TreeSettings {
     pub(crate) aqm: Aqm,
     /// The bytes that a new flow may send ahead of the line.
     pub(crate) head_start: u32,
-    pub(crate) min_fair_rate: Option<Rate>,
+    pub(crate) admission: Option<Thresholds>,
+    pub(crate) defers: bool,
     pub(crate) poll_slack: Nanos,
     /// Which of the link's shards it is, if there are several.
     pub(crate) shard: Option<usize>,
@@ -106,14 +107,6 @@ impl Busy {
     }
 }
 
-/// The rest of them, which few packets need.
-#[derive(Clone, Copy, Default)]
-struct BusyAdmission {
-    rationing: Rationing,
-    /// What the ingress knows them by.
-    gate: u32,
-}
-
 pub(crate) struct Tree {
     plans: Arc<Plans>,
     settings: TreeSettings,
@@ -129,7 +122,7 @@ pub(crate) struct Tree {
     unknown: UnknownAddresses,
     /// By the number that a subscriber has while busy.
     busy: Vec<Busy>,
-    admissions: Vec<BusyAdmission>,
+    measurements: Vec<Measurement>,
     places: Vec<Places>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
@@ -185,7 +178,7 @@ impl Tree {
             unknown: UnknownAddresses::default(),
             busy: Vec::new(),
             places: Vec::new(),
-            admissions: Vec::new(),
+            measurements: Vec::new(),
             links: Vec::new(),
             free_numbers: Vec::new(),
             numbers: [0; BURST],
@@ -212,7 +205,7 @@ impl Tree {
         self.busy.extend(
             (had..most).map(|number| Busy { request: Request::default(), home: Home::new(number) }),
         );
-        self.admissions.resize(most as usize, BusyAdmission::default());
+        self.measurements.resize(most as usize, Measurement::default());
         self.places.resize(most as usize, Places::default());
         self.links.resize(most as usize, TagLinks::default());
         self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());

@@ -28,7 +28,8 @@ pub(super) struct Request {
     pub(super) demand: Demand,
     /// When admission next looks at the subscriber.
     pub(super) next_look: Ticks,
-    /// Admission is measuring the subscriber.
+    /// Admission has read their counters, and it has given their gate a sample.
+    pub(super) has_start: bool,
     pub(super) is_measured: bool,
 }
 

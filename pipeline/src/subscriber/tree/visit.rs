@@ -3,7 +3,6 @@
 
 use super::{
     Busy, Tree, VISIT,
-    admission::{SELDOM, Sample},
     record::{idle_credit, lag},
     requests::Charge,
     sender::{Order, Output, Visit},
@@ -137,7 +136,7 @@ impl Tree {
                 false => next_visit(busy, &plan, now),
             };
             if busy.request.next_look.has_come(now) {
-                self.ration_flows(number, now);
+                self.measure(number, now);
             }
             self.request_visit(number, wake, now);
         }
@@ -153,37 +152,10 @@ impl Tree {
         self.busy[number as usize].request.claim = own;
     }
 
-    #[inline]
-    fn ration_flows(&mut self, number: u32, now: Nanos) {
-        let Busy { request, home } = &mut self.busy[number as usize];
-        let has_waited_for_plan = std::mem::take(&mut request.claim.has_waited_for_plan);
-        let mut wait = SELDOM;
-        match self.settings.min_fair_rate {
-            Some(least) if !has_waited_for_plan => {
-                let sent_bytes = self.rules.wire.rough_cost(self.records[request.slot].sent);
-                let admission = &mut self.admissions[number as usize];
-                let (sample, gate) =
-                    (Sample { sent_bytes, flows: home.flows() }, self.plans.gate(admission.gate));
-                (wait, request.is_measured) =
-                    (admission.rationing.look(&sample, least, gate, now), true);
-            }
-            _ => self.stop_rationing(number),
-        }
-        self.busy[number as usize].request.next_look = Ticks::at(now + wait);
-    }
-
-    #[inline(always)]
-    fn stop_rationing(&mut self, number: u32) {
-        if std::mem::take(&mut self.busy[number as usize].request.is_measured) {
-            let admission = &mut self.admissions[number as usize];
-            admission.rationing.end(self.plans.gate(admission.gate));
-        }
-    }
-
     /// For a subscriber whose queue has run empty.
     #[inline]
     pub(super) fn end_queue(&mut self, number: u32) {
-        self.stop_rationing(number);
+        self.stop_measuring(number);
         let Busy { request, home } = &mut self.busy[number as usize];
         home.forget_flows(&mut self.store);
         (request.claim.has_request, request.claim.has_waited_for_plan) = (false, false);

@@ -1,0 +1,19 @@
+//! A policer that cores share, in one word: the virtual scheduling algorithm of ITU-T I.371.
+
+use crate::{
+    sync::{AtomicU64, Relaxed},
+    units::Nanos,
+};
+
+/// The time by which all that has passed would have been sent at its rate.
+#[derive(Default)]
+pub(crate) struct Policer(AtomicU64);
+
+impl Policer {
+    /// Passes a packet that takes `time`, unless the policer is more than `tolerance` ahead. Among
+    /// packets with different tolerances, those with the least are the first to fail.
+    pub(crate) fn pass(&self, time: Nanos, tolerance: Nanos, now: Nanos) -> bool {
+        let charge = |due| (Nanos(due) - now <= tolerance).then(|| (Nanos(due).max(now) + time).0);
+        self.0.fetch_update(Relaxed, Relaxed, charge).is_ok()
+    }
+}
