@@ -15,7 +15,7 @@ const MIN_FAIR_MBPS: f64 = 2.0;
 const FRAME_GAP: Nanos = Nanos::from_millis(2);
 const FLOOD_START: Nanos = Nanos::from_secs(2);
 /// The flows that are silent through the flood must outlast it.
-const ADMISSION: &str = "admission = { min_fair_rate = '2mbit', flow_timeout = '30s' }";
+const ADMISSION: &str = "[admission]\nmin_fair_rate = '2mbit'\nflow_timeout = '30s'";
 
 fn resident_bytes() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").expect("Linux");
@@ -73,19 +73,19 @@ fn flood(link: Link, gap: Nanos) -> (Counters, f64) {
 }
 
 #[test]
-fn admitted_flows_keep_their_place_and_half_the_least_fair_rate() {
+fn admitted_flows_keep_their_place_and_most_of_the_least_fair_rate() {
     let mut driver = Driver::default();
     driver.name_flows = true;
-    let build = |rate: &str, subscribers: Option<&Subscribers>| {
-        let settings = settings(&format!("rate = '{rate}'\n{ADMISSION}"));
+    let build = |rate: &str, mode: &str, subscribers: Option<&Subscribers>| {
+        let settings = settings(&format!("rate = '{rate}'\n{ADMISSION}\nmode = '{mode}'"));
         Link::new(&settings, subscribers, driver.clone()).expect("valid settings")
     };
     let site = subscribers(vec![plan(None, 0.0, 100.0)], vec![plan(Some(0), 0.0, 500.0); 2]);
     // A microsecond between the shortest frames is 672 Mbit/s.
     for (name, link, fills_the_list) in [
-        ("a flood above the link's rate", build("100mbit", None), false),
-        ("a flood that the link can carry", build("1gbit", None), true),
-        ("a flood above a site's rate", build("1gbit", Some(&site)), false),
+        ("a flood above the link's rate", build("100mbit", "enforce", None), false),
+        ("a flood that the link can carry", build("1gbit", "enforce", None), true),
+        ("a flood above a site's rate", build("1gbit", "enforce", Some(&site)), false),
     ] {
         let (counters, least_mbps) = flood(link, Nanos::from_micros(1));
         let refused = counters.dropped(DropReason::AdmissionRefused);
@@ -93,5 +93,15 @@ fn admitted_flows_keep_their_place_and_half_the_least_fair_rate() {
         println!("{name}: {least_mbps:.2} Mbit/s at least, {refused} refused, {unlisted} unlisted");
         assert!(least_mbps >= MIN_FAIR_MBPS / 2.0, "{name}: {least_mbps} Mbit/s");
         assert!(if fills_the_list { unlisted } else { refused } > SPOOFED / 2, "{name}");
+    }
+    for (name, link) in [
+        ("a link that defers", build("100mbit", "defer", None)),
+        ("a subscriber who defers", build("1gbit", "defer", Some(&site))),
+    ] {
+        let (counters, least_mbps) = flood(link, Nanos::from_micros(1));
+        println!("{name}: {least_mbps:.2} Mbit/s at least");
+        assert!(least_mbps >= 0.9 * MIN_FAIR_MBPS, "{name}: {least_mbps} Mbit/s");
+        // Only the admitted and the silent flows.
+        assert_eq!(counters.events(Event::FlowProtected), u64::from(ADMITTED) + 1000, "{name}");
     }
 }

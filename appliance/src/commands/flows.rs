@@ -1,4 +1,4 @@
-//! `weir flows`: the protected and the active flows, the busiest first.
+//! `weir flows`: the protected, the waiting and the active flows, the busiest first.
 
 use anyhow::Result;
 
@@ -35,7 +35,10 @@ fn describe(Flows { matched, flows }: Flows) -> String {
         let ([protocol, source, destination], now) = (five_tuple(flow), flow.standing.as_ref()?);
         let states =
             [(now.protected, "protected"), (now.diverted, "diverted"), (now.active, "active")];
-        let states = Vec::from_iter(states.iter().filter(|state| state.0).map(|state| state.1));
+        let waiting =
+            flow.waiting_seconds.map(|seconds| format!("waiting {}", time(Some(seconds))));
+        let states = states.iter().filter(|state| state.0).map(|state| state.1);
+        let states = Vec::from_iter(waiting.as_deref().into_iter().chain(states));
         Some(row![
             flow.link,
             protocol,

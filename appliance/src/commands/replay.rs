@@ -71,7 +71,9 @@ pub(super) fn run(args: &Args) -> Result<()> {
         }
         let now = clock.read(Nanos(record.time_ns));
         if now - swept > SWEEP_INTERVAL {
-            link.link().sweep_flows(now.min(swept + SWEEP_INTERVAL + SWEEP_INTERVAL));
+            let time = now.min(swept + SWEEP_INTERVAL + SWEEP_INTERVAL);
+            link.link().sweep_flows(time);
+            link.link().sweep_waiting_flows(time);
             swept = now;
         }
         link.arrive(now, Frame { bytes: record.bytes, length: record.original_length, note: () });

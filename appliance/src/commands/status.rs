@@ -39,6 +39,7 @@ fn heading(status: &Status) -> String {
             link.reservations
                 .map(|count| format!("reservations on {}: {count}\n", printable(&link.name))),
         );
+        text.extend(link.waiting().map(|sentence| sentence + "\n"));
     }
     if status.subscribers_from_last_good {
         text += "THE SUBSCRIBER FILES ARE BROKEN, and the last good ones are in force: run `weir check`\n";

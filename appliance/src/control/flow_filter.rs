@@ -35,6 +35,9 @@ pub(crate) struct FlowFilter {
     /// Only flows on the protected flow list
     #[arg(long)]
     pub(super) protected: bool,
+    /// Only flows that wait for a place, the longest waiting first
+    #[arg(long)]
+    pub(super) waiting: bool,
     /// Only flows that have packets queued or were just sampled
     #[arg(long)]
     pub(super) active: bool,

@@ -38,7 +38,9 @@ pub(crate) struct Flow {
     pub(crate) subscriber: Option<String>,
     /// As it arrives, before any drop. Absent if the flow was not sampled.
     pub(crate) rate_bps: Option<u64>,
-    /// Absent from `top`, which reads neither the list nor the queues.
+    /// For how long it has waited for a place. Absent unless it waits.
+    pub(crate) waiting_seconds: Option<f64>,
+    /// Absent from `top`, which does not read the queues.
     #[serde(flatten)]
     pub(crate) standing: Option<Standing>,
 }
@@ -48,7 +50,7 @@ pub(crate) struct Standing {
     pub(crate) protected: bool,
     pub(crate) diverted: bool,
     pub(crate) active: bool,
-    /// Known only of a protected or diverted flow.
+    /// Known only of a protected, diverted or waiting flow.
     pub(crate) idle_seconds: Option<f64>,
     pub(crate) queued_packets: u64,
     pub(crate) queued_bytes: u64,
@@ -89,6 +91,7 @@ pub(super) fn describe(running: &Running, index: usize, key: &FlowKey, rate: Opt
         destination_port,
         subscriber: circuit.map(|circuit| circuit.id.to_string()),
         rate_bps: rate.map(|rate| rate.0),
+        waiting_seconds: None,
         standing: None,
     }
 }
@@ -103,7 +106,9 @@ struct Sighting {
 impl Sighting {
     fn standing(&self) -> Standing {
         Standing {
-            protected: self.listed.is_some_and(|listed| !listed.diverted),
+            protected: self
+                .listed
+                .is_some_and(|listed| !listed.diverted && listed.waited.is_none()),
             diverted: self.listed.is_some_and(|listed| listed.diverted),
             active: self.rate.is_some() || self.backlog.is_some(),
             idle_seconds: self.listed.map(|listed| listed.idle.as_secs_f64()),
@@ -113,10 +118,15 @@ impl Sighting {
         }
     }
 
+    fn waited(&self) -> Option<Nanos> {
+        self.listed?.waited
+    }
+
     /// The least is listed first.
-    fn rank(&self) -> (Reverse<(Option<Rate>, u64)>, Option<Nanos>) {
+    fn rank(&self, filter: &FlowFilter) -> impl Ord + Copy + use<> {
+        let waited = self.waited().filter(|_| filter.waiting);
         let queued = self.backlog.unwrap_or_default().bytes;
-        (Reverse((self.rate, queued)), self.listed.map(|listed| listed.idle))
+        (Reverse((waited, self.rate, queued)), self.listed.map(|listed| listed.idle))
     }
 }
 
@@ -176,12 +186,13 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
         join(view.link.listed_flows(engine.now()), rates, backlogs, |key, sighting| {
             let Standing { protected, active, .. } = sighting.standing();
             if (protected || !filter.protected)
+                && (sighting.waited().is_some() || !filter.waiting)
                 && (active || !filter.active)
                 && filter.matches_headers(&key)
                 && (subscriber.is_none() || view.subscriber_of(&key) == subscriber)
             {
                 matched += 1;
-                busiest.insert((sighting.rank(), index, key), sighting);
+                busiest.insert((sighting.rank(filter), index, key), sighting);
                 if busiest.len() > limit {
                     busiest.pop_last();
                 }
@@ -190,6 +201,7 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
     }
     let running = engine.running();
     let flows = busiest.into_iter().map(|((_, index, key), sighting)| Flow {
+        waiting_seconds: sighting.waited().map(Nanos::as_secs_f64),
         standing: Some(sighting.standing()),
         ..describe(&running, index, &key, sighting.rate)
     });

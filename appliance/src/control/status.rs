@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::signalling::{self, BgpSummary};
 use crate::engine::{CoreLoad, Engine, PortReport};
 use crate::tally::Tally;
+use crate::text::printable;
 
 const UNKNOWN_ADDRESSES_SHOWN: usize = 20;
 
@@ -40,6 +41,11 @@ pub(crate) struct LinkStatus {
     pub(crate) priority_load: f64,
     pub(crate) protected_flows: u64,
     pub(crate) active_flows: u32,
+    /// For a place, under `defer`.
+    #[serde(default)]
+    pub(crate) waiting_flows: u64,
+    #[serde(default)]
+    pub(crate) longest_flow_wait_seconds: f64,
     /// `None` if the link takes none.
     pub(crate) reservations: Option<usize>,
     #[serde(flatten)]
@@ -73,6 +79,16 @@ impl Status {
     }
 }
 
+impl LinkStatus {
+    /// A sentence, if any flows wait.
+    pub(crate) fn waiting(&self) -> Option<String> {
+        let Self { name, waiting_flows: flows, longest_flow_wait_seconds: seconds, .. } = self;
+        (*flows > 0).then(|| {
+            format!("flows waiting on {}: {flows}, for up to {seconds:.1} s", printable(name))
+        })
+    }
+}
+
 impl From<PortReport> for PortStatus {
     fn from(PortReport { name, driver, link, stats, unclaimed }: PortReport) -> Self {
         Self {
@@ -90,14 +106,13 @@ impl From<PortReport> for PortStatus {
 }
 
 pub(super) fn status(engine: &Engine) -> Status {
-    let (ports, cores, protected) =
-        (engine.port_reports(), engine.core_loads(), engine.protected_flows());
+    let (ports, cores, flows) = (engine.port_reports(), engine.core_loads(), engine.flow_counts());
     let ((free_mbufs, mbufs), reloads) = (engine.pool_use(), engine.reloads());
     let unknown = engine.unknown_addresses().into_iter().take(UNKNOWN_ADDRESSES_SHOWN);
     let (bgp, reserved) = (signalling::bgp(engine), engine.reservation_reports());
     let running = engine.running();
-    let links = running.links.iter().zip(running.link_reports()).zip(protected);
-    let links = links.map(|((link, report), protected_flows)| {
+    let links = running.links.iter().zip(running.link_reports()).zip(flows);
+    let links = links.map(|((link, report), flows)| {
         let settings = link.link.settings();
         LinkStatus {
             name: link.name.clone(),
@@ -106,7 +121,9 @@ pub(super) fn status(engine: &Engine) -> Status {
             rate_bps: settings.rate().map(|rate| rate.0),
             fair_rate_bps: report.congestion.fair_rate.0,
             priority_load: report.congestion.priority_load,
-            protected_flows,
+            protected_flows: flows.protected,
+            waiting_flows: flows.waiting.flows,
+            longest_flow_wait_seconds: flows.waiting.longest_wait.as_secs_f64(),
             active_flows: report.congestion.active_flows,
             reservations: (reserved.iter().find(|report| report.link == link.name))
                 .map(|report| report.reservations.len()),

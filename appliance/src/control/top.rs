@@ -26,6 +26,9 @@ pub(crate) struct Top {
     /// The busiest first, once for each direction.
     pub(crate) subscribers: Vec<SubscriberActivity>,
     pub(crate) flows: Vec<Flow>,
+    /// The longest waiting first.
+    #[serde(default)]
+    pub(crate) waiting_flows: Vec<Flow>,
 }
 
 /// Rates are of whole frames, without overhead.
@@ -103,7 +106,7 @@ fn measure(engine: &Engine) -> Top {
     let before = Reading::take(engine, &engine.running());
     engine.sample_flows();
     thread::sleep(WINDOW);
-    let (rates, status) = (engine.sample_flows(), status(engine));
+    let (rates, status, counts) = (engine.sample_flows(), status(engine), engine.flow_counts());
     let running = engine.running();
     let after = Reading::take(engine, &running);
 
@@ -115,8 +118,16 @@ fn measure(engine: &Engine) -> Top {
     });
     let flows = least(flows.collect())
         .map(|(Reverse(rate), link, key)| flows::describe(&running, link, &key, Some(rate)));
+    let waiting = counts.into_iter().enumerate().flat_map(|(link, counts)| {
+        counts.longest_waiting.into_iter().map(move |(waited, key)| (Reverse(waited), link, key))
+    });
+    let waiting = least(waiting.collect()).map(|(Reverse(waited), link, key)| Flow {
+        waiting_seconds: Some(waited.as_secs_f64()),
+        ..flows::describe(&running, link, &key, None)
+    });
     Top {
         status,
+        waiting_flows: waiting.collect(),
         links: links.collect(),
         subscribers: busiest_subscribers(&running, &before, &after),
         flows: flows.collect(),

@@ -5,6 +5,7 @@
 
 mod assembly;
 mod budget;
+mod flow_counts;
 mod flows;
 mod hardware;
 mod layout;
@@ -29,6 +30,7 @@ use crate::dpdk::{Clock, CoreThread, Pool, Port, prefer_numa_node};
 use crate::tally::Tally;
 use crate::worker::{self, State};
 use assembly::Assembly;
+pub(crate) use flow_counts::FlowCounts;
 pub(crate) use flows::Backlog;
 use flows::Samples;
 pub(crate) use hardware::{Hardware, Plan};

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use weir_pipeline::Nanos;
 
 use super::running::{Running, end_for_restart};
-use super::{Engine, lock};
+use super::{Engine, FlowCounts, lock};
 use crate::dpdk::{LinkState, Port, PortStats};
 use crate::text::printable;
 use link_loss::LinkLoss;
@@ -51,7 +51,7 @@ pub(super) struct Watch {
     link_loss: LinkLoss,
     /// The ports whose link could not be set at the last try, which the log has told once.
     links_stuck: Vec<bool>,
-    flow_counts: Option<(Instant, Vec<u64>)>,
+    flow_counts: Option<(Instant, Vec<FlowCounts>)>,
     /// The bytes of the busiest, since the start.
     unknown_addresses: HashMap<IpAddr, u64>,
 }
@@ -126,7 +126,7 @@ impl Watch {
 impl Engine {
     /// Call it several times a second. It returns only while every packet core turns.
     pub(crate) fn keep_house(&self) {
-        self.protected_flows_within(SWEEP_INTERVAL);
+        self.flow_counts_within(SWEEP_INTERVAL);
         let running = self.running();
         let mut watch = lock(&self.watch);
         self.with_hardware(|hardware| watch.follow_links(&running, &hardware.ports, self.now()));
@@ -145,15 +145,17 @@ impl Engine {
     }
 
     /// For each link.
-    pub(crate) fn protected_flows(&self) -> Vec<u64> {
-        self.protected_flows_within(FLOW_COUNT_LIFE)
+    pub(crate) fn flow_counts(&self) -> Vec<FlowCounts> {
+        self.flow_counts_within(FLOW_COUNT_LIFE)
     }
 
-    fn protected_flows_within(&self, age: Duration) -> Vec<u64> {
+    fn flow_counts_within(&self, age: Duration) -> Vec<FlowCounts> {
         let running = self.running();
         let counts = &mut lock(&self.watch).flow_counts;
         counts.take_if(|(counted, _)| counted.elapsed() > age);
-        let count = || running.links.iter().map(|link| link.link.sweep_flows(self.now())).collect();
+        let count = || {
+            running.links.iter().map(|link| FlowCounts::of(&running, link, self.now())).collect()
+        };
         counts.get_or_insert_with(|| (Instant::now(), count())).1.clone()
     }
 

@@ -1,21 +1,20 @@
 //! The metrics of links and their classes.
 
-use weir_pipeline::{Colour, DropReason, Event, Lane, Rate};
+use weir_pipeline::{Colour, DropReason, Event, Lane, Rate, WaitingFlows};
 
 use super::Families;
-use crate::engine::{Engine, LinkReport, RunningLink};
+use crate::engine::{Engine, FlowCounts, LinkReport, RunningLink};
 
 pub(super) fn bytes_per_second(rate: Rate) -> f64 {
     rate.0 as f64 / 8.0
 }
 
 pub(super) fn collect(engine: &Engine, families: &mut Families) {
-    let protected = engine.protected_flows();
+    let flows = engine.flow_counts();
     let running = engine.running();
-    for ((link, report), protected) in
-        running.links.iter().zip(running.link_reports()).zip(protected)
-    {
-        add_link(link, &report, protected, families);
+    for ((link, report), flows) in running.links.iter().zip(running.link_reports()).zip(flows) {
+        add_link(link, &report, flows.protected, families);
+        add_waiting_flows(link, &flows, families);
         add_classes(link, &report, families);
         families.add(
             "weir_link_queue_capacity_packets",
@@ -72,7 +71,7 @@ fn add_link(
         add("protected_flows_capacity", "The most flows that can be protected.", flows.into());
     }
     if let Some(rate) = link.link.settings().min_fair_rate() {
-        let help = "The fair rate below which new flows are refused.";
+        let help = "The fair rate that admission keeps for flows in progress.";
         add("min_fair_rate_bytes_per_second", help, bytes_per_second(rate));
     }
     for &reason in DropReason::ALL {
@@ -92,6 +91,22 @@ fn add_link(
             &labels,
             delays,
         );
+    }
+}
+
+fn add_waiting_flows(link: &RunningLink, flows: &FlowCounts, families: &mut Families) {
+    let mut add = |owner, labels: &[(&str, &str)], waiting: &WaitingFlows| {
+        let help = "Flows that admission keeps waiting for a place.";
+        families.add(&format!("weir_{owner}_waiting_flows"), help, labels, waiting.flows as f64);
+        let (help, seconds) = (
+            "The longest that one of the waiting flows has waited.",
+            waiting.longest_wait.as_secs_f64(),
+        );
+        families.add(&format!("weir_{owner}_longest_flow_wait_seconds"), help, labels, seconds);
+    };
+    add("link", &[("link", &link.name)], &flows.waiting);
+    for (id, waiting) in &flows.waiting_subscribers {
+        add("subscriber", &[("link", &link.name), ("subscriber", id)], waiting);
     }
 }
 

@@ -24,6 +24,7 @@ macro_rules! scenarios {
 pub(crate) const BUILT_IN: &[BuiltIn] = scenarios![
     "bufferbloat",
     "subscribers" with "subscribers.csv" "subscribers-network.json",
+    "overload",
     "cross-protect",
     "cross-protect-100m",
     "mcsfq",

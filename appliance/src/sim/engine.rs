@@ -192,6 +192,9 @@ impl<'a> Engine<'a> {
         {
             (member.alarm, self.is_vacant[place]) = (Nanos::NEVER, true);
             self.vacant.push(place);
+            if !member.source.is_complete() && member.end <= self.span.duration {
+                self.measures[member.table].at(member.end).abandoned_flows += 1;
+            }
         }
     }
 
@@ -282,8 +285,7 @@ impl<'a> Engine<'a> {
         let measure = &mut self.measures[member.table];
         if is_refused && !std::mem::replace(&mut member.was_refused, true) {
             measure.at(counted).refused_flows += 1;
-            // As a caller does at a busy signal.
-            if member.is_arrival() {
+            if member.ends_when_refused() {
                 member.end = now;
             }
         }
@@ -308,9 +310,13 @@ impl<'a> Engine<'a> {
             measure.deliver(now, member.number, note.length, note.waited);
             let counts = measure.at(now);
             counts.useful_bytes += useful;
+            member.note_progress(useful, now);
             counts.marked_packets += u64::from(is_marked);
         } else if !was_complete && member.source.is_complete() {
-            measure.at(now).completion_times.record(now - member.start);
+            let counts = measure.at(now);
+            counts.completion_times.record(now - member.start);
+            counts.finished_flows += 1;
+            counts.finished_bytes += member.source.size();
         }
         self.send(note.member)
     }

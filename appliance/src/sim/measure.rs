@@ -3,7 +3,7 @@
 use weir_pipeline::{Nanos, Volume};
 
 use super::histogram::Histogram;
-use super::results::{Delay, FlowResult, FlowSeries, jain_index};
+use super::results::{Delay, FlowResult, FlowSeries, Transfers, jain_index};
 use super::scenario::Flow;
 
 /// The points of a time series.
@@ -43,6 +43,9 @@ pub(super) struct Counts {
     pub(super) marked_packets: u64,
     pub(super) started_flows: u64,
     pub(super) refused_flows: u64,
+    pub(super) finished_flows: u64,
+    pub(super) finished_bytes: u64,
+    pub(super) abandoned_flows: u64,
     pub(super) completion_times: Histogram,
     waits: Histogram,
 }
@@ -101,6 +104,11 @@ impl Measure {
             refused_flows: counts.refused_flows,
             queue_delay_seconds: delay(&counts.waits),
             completion_seconds: delay(&counts.completion_times),
+            transfers: flow.transfer().map(|_| Transfers {
+                finished_flows: counts.finished_flows,
+                abandoned_flows: counts.abandoned_flows,
+                useful_goodput_bps: rate(counts.finished_bytes),
+            }),
             jain_index: jain_index(members.into_iter().map(rate)),
             series: Some(FlowSeries {
                 throughput_bps: bins.into_iter().map(bin_rate).collect(),

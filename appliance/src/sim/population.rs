@@ -49,13 +49,19 @@ impl Population {
         let dst_port = flow.dst_port.unwrap_or(port(serial / PORTS));
         let lap = flow.dst_port.map_or(0, |_| serial / PORTS);
         let lifetime = flow.lifetime.map(|mean| exponential(mean.0 as f64, &mut self.rng));
+        let source = source::open(flow, start, self.rng.fork())?;
+        let patience = flow.transfer().and_then(|tcp| {
+            let deadline =
+                tcp.deadline.map(|deadline| deadline.time + deadline.earned_by(source.size()));
+            deadline.or(tcp.patience.map(|patience| patience.time))
+        });
         Ok(Member {
             flow,
             table,
             number,
-            source: source::open(flow, start, self.rng.fork())?,
+            source,
             start,
-            end: flow.stop.min(start + lifetime.unwrap_or(Nanos::NEVER)),
+            end: flow.stop.min(start + lifetime.or(patience).unwrap_or(Nanos::NEVER)),
             alarm: Nanos::NEVER,
             packets_in_flight: 0,
             was_refused: false,
@@ -102,6 +108,21 @@ impl Member<'_> {
     /// Whether it is one of those that `load` brings.
     pub(super) fn is_arrival(&self) -> bool {
         self.number >= self.flow.count as u64
+    }
+
+    /// Whether it gives up at its first refusal, as a caller does at a busy signal.
+    pub(super) fn ends_when_refused(&self) -> bool {
+        self.is_arrival()
+            && self.flow.transfer().is_none_or(|tcp| tcp.patience.or(tcp.deadline).is_none())
+    }
+
+    /// Its user has got so many more bytes, and so will wait a little longer.
+    pub(super) fn note_progress(&mut self, bytes: u64, now: Nanos) {
+        let patience = self.flow.transfer().and_then(|tcp| tcp.patience);
+        if let Some(patience) = patience.filter(|_| now < self.end) {
+            self.end =
+                (self.end + patience.earned_by(bytes)).min(now + patience.time).min(self.flow.stop);
+        }
     }
 
     /// When an acknowledgement leaves: up to one frame's time late, but never out of order. With

@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::scenario::Point;
 use crate::tally::Tally;
 
 pub(crate) struct Results {
@@ -30,6 +31,7 @@ impl Results {
 #[derive(Serialize)]
 pub(super) struct VariantResult {
     pub(super) variant: String,
+    pub(super) point: Option<Point>,
     pub(super) seed: u64,
     pub(super) duration_seconds: f64,
     pub(super) warmup_seconds: f64,
@@ -60,10 +62,20 @@ pub(super) struct FlowResult {
     pub(super) refused_flows: u64,
     pub(super) queue_delay_seconds: Option<Delay>,
     pub(super) completion_seconds: Option<Delay>,
+    pub(super) transfers: Option<Transfers>,
     /// Among the flows that `count` asks for.
     pub(super) jain_index: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) series: Option<FlowSeries>,
+}
+
+/// What became of the flows of a table with a `size`.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Transfers {
+    pub(super) finished_flows: u64,
+    pub(super) abandoned_flows: u64,
+    /// Of those that finished.
+    pub(super) useful_goodput_bps: f64,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -141,6 +153,7 @@ impl VariantResult {
         let delivered: u64 = flows.iter().map(|flow| flow.delivered_packets).sum();
         Self {
             variant: variant.name.clone(),
+            point: variant.point.clone(),
             seed: variant.seed,
             duration_seconds: variant.duration.as_secs_f64(),
             warmup_seconds: variant.warmup.as_secs_f64(),

@@ -13,6 +13,10 @@ use crate::{
 /// How often a subscriber's gate gets a sample. It is a few rounds among their flows.
 pub(crate) const SUBSCRIBER_SAMPLE: Nanos = Nanos::from_millis(10);
 
+/// A subscriber whose queue runs empty for a moment goes this long without a sample. Only time beyond
+/// that is taken for idle.
+const BETWEEN_QUEUES: Nanos = Nanos(3 * SUBSCRIBER_SAMPLE.0);
+
 /// The thresholds of [`super::measured_sum`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Thresholds {
@@ -103,24 +107,20 @@ impl Bottleneck<'_> {
         Load { capacity, shareable, backlogged_flows, priority }
     }
 
-    /// Takes in a sample that ends `now`, and then [`Self::publish`]es.
-    pub(crate) fn measure(
-        &self,
-        (sample, queued_flows): (&Sample, Option<u32>),
-        thresholds: &Thresholds,
-        now: Nanos,
-    ) {
+    /// Takes in a sample that ends `now`, and grants the places that there are then.
+    pub(crate) fn measure(&self, sample: &Sample, thresholds: &Thresholds, now: Nanos) {
         let (latest, start) = (Load::of(sample), now - sample.span);
         self.gate.is_measured.store(true, Relaxed);
-        let unmeasured = start - Nanos(self.gate.measured_until.swap(now.0, Relaxed));
+        let idle = start - BETWEEN_QUEUES - Nanos(self.gate.measured_until.swap(now.0, Relaxed));
         if self.average().capacity <= 0.0 {
             self.store(Load::idle(latest.capacity));
         }
-        if unmeasured > Nanos::ZERO {
-            self.add(Load::idle(latest.capacity), unmeasured, thresholds, start);
+        if idle > Nanos::ZERO {
+            self.add(Load::idle(latest.capacity), (idle, false), thresholds, start);
         }
-        let places = self.add(latest, sample.span, thresholds, now);
-        self.grant(places, queued_flows, thresholds, now);
+        let places =
+            self.add(latest, (sample.span, sample.queued_flows.is_some()), thresholds, now);
+        self.grant(places, sample.queued_flows, thresholds, now);
     }
 
     /// The time since the last sample, which a reload took, is left out of the averages.
@@ -136,24 +136,31 @@ impl Bottleneck<'_> {
     /// time as idle.
     pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
         let Gate { is_measured, measured_until, .. } = self.gate;
-        // Longer than the first sample of a new queue takes.
-        let claim = |until| ((now - Nanos(until)).0 >= 2 * SUBSCRIBER_SAMPLE.0).then_some(now.0);
+        let end = now - BETWEEN_QUEUES;
+        let claim = |until| (end - Nanos(until) >= SUBSCRIBER_SAMPLE).then_some(end.0);
         if !is_measured.load(Relaxed)
             && self.average().capacity > 0.0
             && let Ok(until) = measured_until.fetch_update(Relaxed, Relaxed, claim)
         {
             let idle = Load::idle(self.average().capacity);
-            let places = self.add(idle, now - Nanos(until), thresholds, now);
+            let places = self.add(idle, (end - Nanos(until), false), thresholds, now);
             self.grant(places, None, thresholds, now);
         }
     }
 
     /// Returns the places that the line, if there is one, leaves to flows without a ticket.
-    fn add(&self, latest: Load, span: Nanos, thresholds: &Thresholds, now: Nanos) -> Option<f32> {
+    fn add(
+        &self,
+        latest: Load,
+        (span, has_queue): (Nanos, bool),
+        thresholds: &Thresholds,
+        now: Nanos,
+    ) -> Option<f32> {
         let mut average = self.average();
         average.blend(&latest, average.weight(span));
-        let places =
-            self.line.map(|line| line.update((&mut average, &latest), span, thresholds, now));
+        let places = self
+            .line
+            .map(|line| line.update((&mut average, &latest), (span, has_queue), thresholds, now));
         self.store(average);
         places
     }
@@ -172,7 +179,9 @@ impl Bottleneck<'_> {
     /// Grants the places that there are now. `queued_flows` is `None` unless a queue stands, and
     /// without one the fair rate keeps nobody out.
     pub(super) fn publish(&self, queued_flows: Option<u32>, thresholds: &Thresholds, now: Nanos) {
-        self.grant(None, queued_flows, thresholds, now);
+        if self.average().capacity > 0.0 {
+            self.grant(None, queued_flows, thresholds, now);
+        }
     }
 
     fn grant(

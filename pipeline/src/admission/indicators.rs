@@ -63,6 +63,9 @@ pub(crate) struct Indicators {
     priority_backlog: u64,
     /// While a queue stands.
     queued_flows: Option<u32>,
+    /// The flows that were queued before a reload, and until when they count. The new scheduler
+    /// knows at first only those that had packets to move.
+    inherited_flows: (u32, Nanos),
     pub(crate) latest: Congestion,
 }
 
@@ -74,8 +77,7 @@ impl Indicators {
         thresholds: Option<Thresholds>,
         has_subscribers: bool,
     ) -> Self {
-        let (due, thresholds) = (rate.map_or(Nanos::NEVER, |_| Nanos::ZERO), rate.and(thresholds));
-        let rate = rate.unwrap_or_default();
+        let (thresholds, rate) = (rate.and(thresholds), rate.unwrap_or_default());
         Self {
             rate,
             thresholds,
@@ -88,15 +90,20 @@ impl Indicators {
                     .max(FEW_FRAMES)
                     .min(buffer.bytes.div_ceil(2)),
             },
-            due,
+            due: Nanos::ZERO,
             priority_bytes: 0,
             sent_bytes: 0,
             readings: None,
             sent_ahead: 0,
             priority_backlog: 0,
             queued_flows: None,
+            inherited_flows: (0, Nanos::ZERO),
             latest: Congestion { fair_rate: rate, ..Congestion::default() },
         }
+    }
+
+    pub(crate) fn measures(&self) -> bool {
+        self.rate > Rate(0)
     }
 
     /// Goes on from the measurements of the configuration that this one replaces.
@@ -108,6 +115,9 @@ impl Indicators {
             self.latest = old.latest;
         }
         (self.priority_backlog, self.queued_flows) = (old.priority_backlog, old.queued_flows);
+        let until =
+            old.readings.map_or(old.inherited_flows.1, |[last, _]| last.time + REPORT_INTERVAL);
+        self.inherited_flows = (old.queued_flows.unwrap_or(0), until);
     }
 
     /// Takes a sample. The first after a start or a reload only reads the counters.
@@ -150,8 +160,8 @@ impl Indicators {
         self.priority_backlog = (self.priority_backlog + sample.priority_bytes)
             .saturating_sub(capacity)
             .min(2 * thresholds.flows_that_fit(self.rate) * u64::from(FULL_FRAME));
-        self.count_queued_flows(progress, backlog);
-        at.measure((&sample, self.queued_flows), &thresholds, now);
+        self.count_queued_flows(progress, backlog, now);
+        at.measure(&Sample { queued_flows: self.queued_flows, ..sample }, &thresholds, now);
     }
 
     fn between(&self, from: Reading, to: Reading) -> Sample {
@@ -162,7 +172,7 @@ impl Indicators {
             idle_bytes: self.rate.bytes_in(span).0.saturating_sub(sent_bytes),
             priority_bytes: to.priority_bytes.wrapping_sub(from.priority_bytes),
             virtual_bytes: to.virtual_bytes.wrapping_sub(from.virtual_bytes),
-            backlogged_flows: 0,
+            ..Sample::default()
         }
     }
 
@@ -181,7 +191,7 @@ impl Indicators {
         at: Bottleneck,
         now: Nanos,
     ) {
-        self.count_queued_flows(progress, backlog);
+        self.count_queued_flows(progress, backlog, now);
         self.thresholds.inspect(|thresholds| at.publish(self.queued_flows, thresholds, now));
     }
 
@@ -192,13 +202,16 @@ impl Indicators {
     }
 
     /// A queue that stands does so until it is empty.
-    fn count_queued_flows(&mut self, progress: Progress, backlog: Backlog) {
+    fn count_queued_flows(&mut self, progress: Progress, backlog: Backlog, now: Nanos) {
         let has_stood = self.queued_flows.is_some() && !self.has_subscribers;
-        let stands = self.stands(backlog) || has_stood && !backlog.is_empty();
+        let unbounded = Backlog { bytes: backlog.bytes.max(self.priority_backlog), ..backlog };
+        let stands = self.stands(unbounded) || has_stood && !backlog.is_empty();
         // A scheduler that keeps no flows has none active.
         let seen = if progress.active_flows == 0 { u32::MAX } else { progress.active_flows };
         // A full buffer hides flows. None of them has priority for more than a frame.
         let hidden = self.priority_backlog / u64::from(FULL_FRAME);
-        self.queued_flows = stands.then(|| seen.min(backlog.packets).max(hidden as u32));
+        let inherited = if now < self.inherited_flows.1 { self.inherited_flows.0 } else { 0 };
+        self.queued_flows =
+            stands.then(|| seen.min(backlog.packets).max(hidden as u32).max(inherited));
     }
 }

@@ -41,6 +41,8 @@ pub(crate) struct Sample {
     /// What a backlogged flow was sent.
     pub(crate) virtual_bytes: u64,
     pub(crate) backlogged_flows: u32,
+    /// At its end. `None` unless a queue stands.
+    pub(crate) queued_flows: Option<u32>,
 }
 
 /// A bottleneck's load, or its average.
@@ -84,6 +86,8 @@ impl Load {
     pub(super) fn blend(&mut self, latest: &Self, weight: f32) {
         blend(&mut self.capacity, latest.capacity, weight);
         blend(&mut self.shareable, latest.shareable, weight);
+        // Virtual time can leap, as when shards catch up with each other.
+        self.shareable = self.shareable.min(self.capacity);
         blend(&mut self.backlogged_flows, latest.backlogged_flows, weight);
         blend(&mut self.priority, latest.priority, weight);
     }

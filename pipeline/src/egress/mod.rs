@@ -198,8 +198,7 @@ impl Egress {
         }
         // A queue that a reload has half moved is no measure of the link.
         if now >= self.indicators.due && !matches!(self.handover, Handover::Packets(_)) {
-            let state = self.gather(now);
-            self.indicators.update(state, self.queue.tables.bottleneck(), now);
+            self.measure(now);
         }
         for round in 0.. {
             let Station { outbox, ledger, .. } = &mut self.station;
@@ -211,6 +210,16 @@ impl Egress {
             }
         }
         self.station.ledger.flush(frames);
+    }
+
+    #[inline(never)]
+    fn measure(&mut self, now: Nanos) {
+        if !self.indicators.measures() {
+            self.indicators.due = Nanos::NEVER;
+            self.report_first();
+        } else if let Some(state) = self.gather(now) {
+            self.indicators.update(state, self.queue.tables.bottleneck(), now);
+        }
     }
 
     /// Fills the outbox. False if nothing is due.

@@ -76,6 +76,7 @@ impl Egress {
             queued_packets: backlog.packets.into(),
             backlogged_flows: backlogged_flows.into(),
             active_flows: active_flows.into(),
+            shards: 1,
         };
         sharing.commons.peers.report(self.exit, totals);
     }
@@ -105,14 +106,20 @@ impl Egress {
         sent > 0
     }
 
+    /// The first shard cannot measure the link until it has heard from every other, busy or not.
+    pub(super) fn report_first(&mut self) {
+        let Progress { backlogged_flows, .. } = self.queue.discipline.progress();
+        self.report(backlogged_flows, self.congestion().active_flows);
+    }
+
     /// The whole link's progress and backlog. Other shards' part is added to the indicators.
-    pub(super) fn gather(&mut self, now: Nanos) -> (Progress, Backlog) {
+    pub(super) fn gather(&mut self, now: Nanos) -> Option<(Progress, Backlog)> {
         self.look_round(now);
         let in_tree = self.tree.as_mut().map(|tree| tree.progress());
         let (mut progress, own) =
             (in_tree.unwrap_or_else(|| self.queue.discipline.progress()), self.backlog());
-        let Some(sharing) = &mut self.sharing else { return (progress, own) };
-        let others = sharing.commons.peers.totals(self.exit);
+        let Some(sharing) = &mut self.sharing else { return Some((progress, own)) };
+        let others = sharing.commons.peers.totals(self.exit)?;
         let before = std::mem::replace(&mut sharing.counted, others);
         self.indicators.sent_bytes += others.sent_bytes.wrapping_sub(before.sent_bytes);
         self.indicators.priority_bytes += others.priority_bytes.wrapping_sub(before.priority_bytes);
@@ -120,7 +127,7 @@ impl Egress {
         progress.active_flows += others.active_flows as u32;
 
         let packets = own.packets + others.queued_packets as u32;
-        (progress, Backlog { packets, bytes: own.bytes + others.queued_bytes })
+        Some((progress, Backlog { packets, bytes: own.bytes + others.queued_bytes }))
     }
 
     pub(super) fn next_turn_as_shard(&mut self) -> Nanos {

@@ -23,10 +23,12 @@ pub(crate) struct Totals {
     pub(crate) queued_packets: u64,
     pub(crate) backlogged_flows: u64,
     pub(crate) active_flows: u64,
+    /// Those that have reported, since a start or a reload.
+    pub(crate) shards: u64,
 }
 
 impl Totals {
-    fn fields(&mut self) -> [&mut u64; 6] {
+    fn fields(&mut self) -> [&mut u64; 7] {
         [
             &mut self.sent_bytes,
             &mut self.priority_bytes,
@@ -34,6 +36,7 @@ impl Totals {
             &mut self.queued_packets,
             &mut self.backlogged_flows,
             &mut self.active_flows,
+            &mut self.shards,
         ]
     }
 }
@@ -46,7 +49,7 @@ struct Standing {
 
 /// Apart from the standings, which are read far more often.
 #[repr(align(64))]
-struct Report([AtomicU64; 6]);
+struct Report([AtomicU64; 7]);
 
 pub(crate) struct Peers(Box<[(Standing, Report)]>);
 
@@ -113,14 +116,14 @@ impl Peers {
         words.zip(totals.fields()).for_each(|(word, value)| word.store(*value, Relaxed));
     }
 
-    /// The other shards' totals, added up.
-    pub(crate) fn totals(&self, shard: usize) -> Totals {
+    /// The other shards' totals, added up, once all have reported.
+    pub(crate) fn totals(&self, shard: usize) -> Option<Totals> {
         let mut totals = Totals::default();
         for (_, report) in self.others(shard) {
             for (sum, word) in totals.fields().into_iter().zip(&report.0) {
                 *sum = sum.wrapping_add(word.load(Relaxed));
             }
         }
-        totals
+        Some(totals).filter(|totals| totals.shards + 1 == self.0.len() as u64)
     }
 }

@@ -29,7 +29,7 @@ fn lasting_overload_leaves_admitted_flows_their_rate() {
 #[test]
 fn a_crowd_leaves_admitted_flows_half_their_rate() {
     for (running, spread, length) in
-        [(1, 0.0, 1514), (1, 0.1, 1514), (30, 0.0, 1514), (30, 0.05, 400)]
+        [(1, 0.0, 1514), (1, 0.1, 1514), (30, 0.0, 1514), (30, 0.05, 400), (10, 0.005, 200)]
     {
         let before = (0..running).map(|n| Source::new(flow(n), 1514, 5.0));
         let start = |n| 2.0 + spread * f64::from(n) / 500.0;
@@ -51,6 +51,28 @@ fn an_uncongested_link_refuses_nothing_however_fast_flows_arrive() {
     }
     assert_eq!(link.counters().all_dropped(), 0);
     assert_eq!(link.link().sweep_flows(now), 400_000);
+}
+
+#[test]
+fn at_80_percent_load_under_one_flow_in_a_thousand_is_refused_at_any_rate() {
+    // A hundred flows fit. Each is so many full frames at ten times the link's rate.
+    for (mbps, frames) in
+        [5.0, 100.0, 10_000.0].into_iter().flat_map(|mbps| [(mbps, 1.0), (mbps, 20.0)])
+    {
+        let keys = format!(
+            "rate = '{mbps}mbit'\nadmission = {{ min_fair_rate = '{}mbit', grace = '0s' }}",
+            mbps / 100.0
+        );
+        let (mut random, mut start) = (fastrand::Rng::with_seed(1), 0.0);
+        let length = frames * 12_304e-6 / mbps;
+        let flows = Vec::from_iter((0..(400_000.0 / frames) as u32).map(|n| {
+            start -= (1.0 - random.f64()).ln() * length / 0.8;
+            Source::new(flow(n), 1514, 10.0 * mbps).during(start, start + length / 10.0)
+        }));
+        let reports = Bench::new(link(&keys), flows).run(start + 1.0);
+        let refused = reports.iter().filter(|flow| flow.refused > 0).count();
+        assert!(1000 * refused < reports.len(), "{refused} at {mbps} Mbit/s, of {frames} frames");
+    }
 }
 
 #[test]
@@ -101,6 +123,40 @@ fn too_much_priority_load_refuses_new_calls() {
     assert!(
         reports.iter().all(|call| call.dropped == 0 && (call.sent == 0) != (call.refused == 0))
     );
+}
+
+#[test]
+fn max_priority_load_holds_with_subscribers() {
+    let plans = subscribers(vec![], vec![plan(None, 0.0, 50.0); 20]);
+    let keys = "rate = '100mbit'\n[admission]\nmin_fair_rate = '2mbit'\nmax_priority_load = 0.5";
+    let calls =
+        (0..900).map(|n| Source::voice(flow_to(n % 20, n)).during(f64::from(n) * 0.01, 99.0));
+    let reports = Bench::new(tree(keys, &plans), calls).measure(9.5, 10.0);
+    // The average is a quarter of a second behind, in which 25 calls begin.
+    assert!((50.0..53.0).contains(&total_mbps(&reports)), "{}", total_mbps(&reports));
+}
+
+#[test]
+fn a_reload_reopens_no_gate() {
+    let site = subscribers(vec![plan(None, 0.0, 200.0)], vec![plan(Some(0), 0.0, 200.0); 2]);
+    for (rate, shards, plans) in [(100, 1, None), (100, 4, None), (1000, 1, Some(&site))] {
+        let keys = |step: u32| {
+            let admission = format!("min_fair_rate = '2mbit'\nflow_timeout = '{}s'", 20 + step);
+            settings(&format!(
+                "rate = '{}mbit'\nshards = {shards}\n[admission]\n{admission}",
+                rate - step % 2
+            ))
+        };
+        let knocking = (100..300).map(|n| Source::voice(flow(n)).during(2.0, 99.0));
+        let neighbour = load(0, 1, 150.0).filter(|_| plans.is_some());
+        let link = Link::new(&keys(0), plans, Driver::default()).unwrap();
+        let mut bench = Bench::new(link, knocking.chain(congestion()).chain(neighbour));
+        for step in 1..=20 {
+            let reports = bench.run(2.0 + 0.03 * f64::from(step));
+            assert!(reports[..200].iter().all(|call| call.sent == 0), "{shards}, step {step}");
+            bench.link.reconfigure(bench.link.link().reconfigured(&keys(step), plans).unwrap());
+        }
+    }
 }
 
 #[test]
@@ -157,15 +213,55 @@ fn control_traffic_passes_a_shut_gate_even_beside_a_flood_of_dns() {
         to_port(Datagram::udp, 67),
         to_port(Datagram::udp, 3784),
         to_port(Datagram::tcp, 179),
+        to_port(Datagram::udp, 1812),
+        to_port(Datagram::udp, 123),
+        with_bytes(to_port(Datagram::udp, 1701), 42, &[0xc8, 0x02]),
     ];
     let flood = Source { mbps: 50.0, ..to_port(Datagram::udp, 53) };
     let late = [ordinary, flood].into_iter().chain(control).map(|source| source.during(2.0, 99.0));
     let reports = Bench::new(admitting(""), late.chain(congestion())).measure(2.5, 4.5);
     assert_eq!(reports[0].sent, 0);
-    assert!(reports[2..11].iter().all(|report| report.sent == 100), "{:?}", &reports[2..11]);
+    assert!(reports[2..14].iter().all(|report| report.sent == 100), "{:?}", &reports[2..14]);
     // Of the flood, a twentieth of the link is let in, and that is then queued fairly.
     assert_near((reports[1].sent + reports[1].dropped) as f64 * 214.0 * 8.0 / 2.0, 5e6, 0.03);
     assert_near(reports[1].mbps, reports[20].mbps, 0.02);
+}
+
+#[test]
+fn a_download_gains_nothing_by_a_routing_port_and_costs_a_session_nothing() {
+    let download = |n: u16| {
+        let from = ([203, 0, 113, 9], [179, 646][usize::from(n % 2)]);
+        Source::new(Datagram::tcp(from.into(), ([192, 0, 2, 2], 50_000 + n).into()), 1514, 3.0)
+    };
+    let l2tp_data = with_bytes(to_port(Datagram::udp, 1701), 42, &[0x40, 0x02]);
+    let late = [to_port(Datagram::tcp, 179), l2tp_data].into_iter().chain((0..30).map(download));
+    let late = late.map(|source| source.during(2.0, 99.0));
+    let mut bench = Bench::new(admitting(""), late.chain(congestion()));
+    let reports = bench.measure(2.5, 4.5);
+    assert_eq!(reports[0].sent, 100);
+    assert!(reports[1..32].iter().all(|flow| flow.sent == 0), "{:?}", &reports[1..32]);
+    assert_eq!(bench.link.link().sweep_flows(secs(4.5)), 60);
+}
+
+#[test]
+fn what_the_operator_exempts_passes_a_shut_gate_at_any_rate() {
+    for mode in ["enforce", "defer"] {
+        let keys = format!(
+            "mode = '{mode}'\nexempt = [{{ dst = '10.0.0.7', protocol = 'udp' }}, {{ dst_port = 5060 }}]"
+        );
+        let late = [
+            Source::new(flow_to(7, 0), 1514, 20.0),
+            to_port(Datagram::udp, 5060),
+            Source::new(flow_to(8, 0), 1514, 20.0),
+        ];
+        let late = late.map(|source| source.during(2.0, 99.0));
+        let reports =
+            Bench::new(admitting(&keys), late.into_iter().chain(congestion())).measure(2.5, 4.5);
+        assert_near(reports[0].mbps, reports[20].mbps, 0.02);
+        assert_eq!(reports[1].sent, 100);
+        // At most the thin rate.
+        assert!(reports[2].mbps <= 1.0, "{mode}: {:?}", reports[2]);
+    }
 }
 
 /// The three fragments of one datagram of `flow(nth)`, in order.

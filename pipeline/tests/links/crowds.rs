@@ -4,7 +4,7 @@ use crate::support::*;
 use weir_pipeline::*;
 
 #[test]
-fn a_flood_of_new_flows_at_one_subscriber_is_spaced_out_and_then_forgotten() {
+fn a_flood_of_new_flows_at_one_subscriber_is_held_to_max_priority_load_and_is_then_forgotten() {
     let home = subscribers(Vec::new(), vec![plan(None, 0.0, 100.0)]);
     let keys = "rate = '1gbit'\nadmission = { min_fair_rate = '2mbit', grace = '10ms' }";
     let mut link = VirtualLink::new(tree(keys, &home));
@@ -26,9 +26,9 @@ fn a_flood_of_new_flows_at_one_subscriber_is_spaced_out_and_then_forgotten() {
     let late = |outcome: &Outcome<bool>| outcome.time >= secs(1.0) && outcome.fate == Fate::Sent;
     let (own, flood): (Vec<_>, Vec<_>) =
         outcomes.filter(late).partition(|outcome| outcome.frame.note);
-    assert_near(own.len() as f64, 5000.0, 0.01);
-    // One flow a millisecond.
-    assert_near(flood.len() as f64, 1000.0, 0.01);
+    // In Mbit/s. The frames cost 1,250 and 84 bytes.
+    let (own, flood) = (own.len() as f64 * 0.01, flood.len() as f64 * 672e-6);
+    assert!(own >= 10.0 && flood <= 90.0, "{own} and {flood}");
 
     let refused = link.counters().dropped(DropReason::AdmissionRefused);
     (0..1000).for_each(|nth| link.arrive(secs(3.0), spoofed(1_000_000 + nth)));

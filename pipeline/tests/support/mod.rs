@@ -11,8 +11,15 @@ pub fn settings(toml: &str) -> LinkSettings {
     toml::from_str(&format!("from = 'in'\nto = 'out'\n{toml}")).unwrap()
 }
 
+/// Names take memory, and only the tests of waiting flows read them.
+fn driver(toml: &str) -> Driver {
+    let mut driver = Driver::default();
+    driver.name_flows = toml.contains("defer");
+    driver
+}
+
 pub fn link(toml: &str) -> Link {
-    Link::new(&settings(toml), None, Driver::default()).unwrap()
+    Link::new(&settings(toml), None, driver(toml)).unwrap()
 }
 
 pub fn secs(seconds: f64) -> Nanos {
@@ -247,7 +254,7 @@ pub fn subscribers(mut sites: Vec<Member>, mut subscribers: Vec<Member>) -> Subs
 }
 
 pub fn tree(toml: &str, subscribers: &Subscribers) -> Link {
-    Link::new(&settings(toml), Some(subscribers), Driver::default()).unwrap()
+    Link::new(&settings(toml), Some(subscribers), driver(toml)).unwrap()
 }
 
 pub fn tree_with(toml: &str, subscribers: &Subscribers, change: impl FnOnce(&mut Policy)) -> Link {

@@ -1,4 +1,4 @@
-//! `weir demo`: the same traffic through a FIFO and through Cross-protect, on DPDK ring ports.
+//! `weir demo`: the same traffic through a FIFO, Cross-protect and `defer`, on DPDK ring ports.
 
 mod outcome;
 mod traffic;
@@ -14,7 +14,7 @@ use crate::dpdk::{self, Mbufs, Pool, Port, RxQueue, TxQueue};
 use crate::engine::{Engine, Hardware, Plan, SubscriberFiles};
 use crate::output::{print, print_json, progress_bar, row, table};
 use outcome::{Outcome, Receiver};
-use traffic::{CROWD_ARRIVES, DURATION, Kind, MIX, Traffic};
+use traffic::{CROWD_ARRIVES, DURATION, Kind, LATE_CALLS_ARRIVE, MIX, Traffic, number_of};
 
 /// Long enough for the queues to empty.
 const DRAIN: Nanos = Nanos::from_millis(300);
@@ -60,6 +60,11 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let names = Vec::from_iter(config.ports.keys().map(|name| name.replace('-', "_")));
     let engine = Engine::start(config, SubscriberFiles::default(), plan, hardware)?;
     exchange(traffic, &mut testers, &pool, &engine);
+    // Each link has its port's name, so they are in the same order.
+    for (tester, counts) in testers.iter_mut().zip(engine.flow_counts()) {
+        let waiting = counts.longest_waiting.iter().filter_map(|(_, key)| number_of(key));
+        waiting.for_each(|flow| tester.receiver.note_waiting(flow));
+    }
     engine.stop();
 
     let outcomes = Vec::from_iter(testers.into_iter().map(|tester| tester.receiver.outcome()));
@@ -70,7 +75,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
         let outcomes = outcomes.iter().map(|outcome| json!(outcome));
         return print_json(&serde_json::Map::from_iter(names.into_iter().zip(outcomes)));
     }
-    print(&format!("\n{}", comparison(&outcomes[1], &outcomes[0])))
+    print(&format!("\n{}", comparison([2, 0, 1].map(|port| &outcomes[port]))))
 }
 
 fn exchange(mut traffic: Traffic, testers: &mut [Tester], pool: &Pool, engine: &Engine) {
@@ -117,34 +122,41 @@ fn introduction(rate: Rate) -> String {
         Kind::Crowd => {
             format!("  {count:2} new flows of {rate}, arriving after {}", CROWD_ARRIVES.0)
         }
+        Kind::LateVoice => {
+            format!("  {count:2} more calls, beginning after {}", LATE_CALLS_ARRIVE.0)
+        }
     });
     format!(
-        "For {DURATION}, two {rate} links each get the same unmarked UDP traffic:\n{}",
+        "For {DURATION}, three {rate} links each get the same unmarked UDP traffic:\n{}",
         flows.join("\n")
     )
 }
 
-fn comparison(fifo: &Outcome, cross_protect: &Outcome) -> String {
+fn comparison([fifo, cross_protect, defer]: [&Outcome; 3]) -> String {
     fn milliseconds(seconds: f64) -> String {
         format!("{:.2} ms", seconds * 1e3)
     }
-    let both = |label: &str, figure: fn(&Outcome) -> String| {
-        row![label, figure(fifo), figure(cross_protect)]
+    let each = |label: &str, figure: fn(&Outcome) -> String| {
+        row![label, figure(fifo), figure(cross_protect), figure(defer)]
     };
     let rows = [
-        row!["", "FIFO", "Cross-protect"],
-        both("voice delay, median", |outcome| milliseconds(outcome.voice_delay_median_seconds)),
-        both("voice delay, 99th percentile", |outcome| {
+        row!["", "FIFO", "Cross-protect", "defer"],
+        each("voice delay, median", |outcome| milliseconds(outcome.voice_delay_median_seconds)),
+        each("voice delay, 99th percentile", |outcome| {
             milliseconds(outcome.voice_delay_p99_seconds)
         }),
-        both("voice loss", |outcome| format!("{:.1}%", 100.0 * outcome.voice_loss_ratio)),
-        both("the flood gets", |outcome| Rate(outcome.flood_bps).to_string()),
-        both("the slowest admitted flow gets", |outcome| {
+        each("voice loss", |outcome| format!("{:.1}%", 100.0 * outcome.voice_loss_ratio)),
+        each("loss of the later calls", |outcome| {
+            format!("{:.1}%", 100.0 * outcome.late_voice_loss_ratio)
+        }),
+        each("the flood gets", |outcome| Rate(outcome.flood_bps).to_string()),
+        each("the slowest admitted flow gets", |outcome| {
             Rate(outcome.slowest_admitted_bps).to_string()
         }),
-        both("fairness (Jain's index)", |outcome| format!("{:.3}", outcome.fairness)),
-        both("refused flows", |outcome| outcome.refused_flows.to_string()),
-        both("the link carries", |outcome| Rate(outcome.throughput_bps).to_string()),
+        each("fairness (Jain's index)", |outcome| format!("{:.3}", outcome.fairness)),
+        each("bulk flows refused", |outcome| outcome.refused_flows.to_string()),
+        each("bulk flows waiting", |outcome| outcome.waiting_flows.to_string()),
+        each("the link carries", |outcome| Rate(outcome.throughput_bps).to_string()),
     ];
     table(&rows, 1)
 }

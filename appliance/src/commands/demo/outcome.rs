@@ -13,6 +13,7 @@ struct Count {
     offered: u64,
     delivered: u64,
     steady_bytes: u64,
+    is_waiting: bool,
 }
 
 pub(super) struct Receiver {
@@ -25,13 +26,17 @@ pub(super) struct Outcome {
     pub(super) voice_delay_median_seconds: f64,
     pub(super) voice_delay_p99_seconds: f64,
     pub(super) voice_loss_ratio: f64,
+    /// Of the calls that began in overload.
+    pub(super) late_voice_loss_ratio: f64,
     pub(super) flood_bps: u64,
     pub(super) slowest_admitted_bps: u64,
     /// Jain's index over the admitted flows other than voice.
     pub(super) fairness: f64,
     pub(super) throughput_bps: u64,
-    /// Flows of which no packet came through.
+    /// Flows other than voice of which no packet came through.
     pub(super) refused_flows: usize,
+    /// At the end. They do not count as admitted.
+    pub(super) waiting_flows: usize,
 }
 
 impl Receiver {
@@ -44,6 +49,10 @@ impl Receiver {
 
     pub(super) fn expect(&mut self, flow: usize) {
         self.flows[flow].1.offered += 1;
+    }
+
+    pub(super) fn note_waiting(&mut self, flow: usize) {
+        self.flows[flow].1.is_waiting = true;
     }
 
     pub(super) fn receive(&mut self, frame: &[u8], now: Nanos) {
@@ -69,22 +78,26 @@ impl Receiver {
             self.flows.iter().filter(move |flow| chosen(flow.0)).map(|flow| flow.1)
         };
         let rate = |count: Count| Rate::of(count.steady_bytes, DURATION - STEADY).0;
-        let voice = counts(|kind| kind == Kind::Voice);
-        let (offered, delivered) =
-            voice.fold((0, 0), |sums, count| (sums.0 + count.offered, sums.1 + count.delivered));
-        let admitted = counts(|kind| kind != Kind::Voice).filter(|count| count.delivered > 0);
+        let loss = |calls: fn(Kind) -> bool| {
+            let sum = |packets: fn(Count) -> u64| counts(calls).map(packets).sum::<u64>() as f64;
+            1.0 - sum(|count| count.delivered) / sum(|count| count.offered)
+        };
+        let greedy = || counts(|kind| !kind.is_voice());
+        let admitted = greedy().filter(|count| count.delivered > 0 && !count.is_waiting);
         let rates = Vec::from_iter(admitted.map(rate));
         let sum_of_powers =
             |power| rates.iter().map(|&rate| (rate as f64).powi(power)).sum::<f64>();
         Outcome {
             voice_delay_median_seconds: delay(50),
             voice_delay_p99_seconds: delay(99),
-            voice_loss_ratio: 1.0 - delivered as f64 / offered as f64,
+            voice_loss_ratio: loss(|kind| kind == Kind::Voice),
+            late_voice_loss_ratio: loss(|kind| kind == Kind::LateVoice),
             flood_bps: counts(|kind| kind == Kind::Flood).map(rate).sum(),
             slowest_admitted_bps: rates.iter().copied().min().unwrap_or(0),
             fairness: sum_of_powers(1).powi(2) / (rates.len() as f64 * sum_of_powers(2)),
             throughput_bps: counts(|_| true).map(rate).sum(),
-            refused_flows: counts(|_| true).filter(|count| count.delivered == 0).count(),
+            refused_flows: greedy().filter(|count| count.delivered == 0).count(),
+            waiting_flows: greedy().filter(|count| count.is_waiting).count(),
         }
     }
 }

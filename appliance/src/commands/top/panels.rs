@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 use weir_pipeline::{Lane, Rate};
 
 use crate::commands::cells::{five_tuple, or_dash, percent, rate, time};
-use crate::control::{LinkActivity, Status, Top};
+use crate::control::{Flow, LinkActivity, LinkStatus, Status, Top};
 use crate::output::{row, table};
 use crate::text::printable;
 
@@ -39,8 +39,11 @@ impl Panel {
     }
 }
 
-pub(super) fn panels(top: &Top) -> [Panel; 6] {
-    [links(top), delays(top), drops(top), cores(&top.status), subscribers(top), flows(top)]
+pub(super) fn panels(top: &Top) -> Vec<Panel> {
+    let mut panels =
+        vec![links(top), delays(top), drops(top), cores(&top.status), subscribers(top), flows(top)];
+    panels.extend(Some(waiting_flows(top)).filter(|panel| !panel.is_empty()));
+    panels
 }
 
 pub(super) fn heading(status: &Status) -> String {
@@ -62,6 +65,7 @@ pub(super) fn alarms(status: &Status) -> Vec<String> {
     alarms.extend(
         status.subscribers_from_last_good.then(|| "the subscriber files are BROKEN".into()),
     );
+    alarms.extend(status.links.iter().filter_map(LinkStatus::waiting));
     alarms
 }
 
@@ -171,12 +175,27 @@ fn subscribers(top: &Top) -> Panel {
 }
 
 fn flows(top: &Top) -> Panel {
-    let body = top.flows.iter().map(|flow| {
+    ranking_of_flows("Busiest flows", &top.flows, ("arriving", |flow| rate(flow.rate_bps)))
+}
+
+fn waiting_flows(top: &Top) -> Panel {
+    ranking_of_flows(
+        "Waiting flows",
+        &top.waiting_flows,
+        ("waited", |flow| time(flow.waiting_seconds)),
+    )
+}
+
+fn ranking_of_flows(
+    title: &'static str,
+    flows: &[Flow],
+    (heading, figure): (&str, fn(&Flow) -> String),
+) -> Panel {
+    let body = flows.iter().map(|flow| {
         let [protocol, source, destination] = five_tuple(flow);
         let subscriber = or_dash(flow.subscriber.as_ref());
-        row![source, destination, rate(flow.rate_bps), protocol, flow.link, subscriber]
+        row![source, destination, figure(flow), protocol, flow.link, subscriber]
     });
-    let figures = ["arriving", "protocol", "link", "subscriber"];
-    let panel = Panel::new("Busiest flows", (&["source", "destination"], &figures), body);
-    Panel { is_ranking: true, ..panel }
+    let figures = [heading, "protocol", "link", "subscriber"];
+    Panel { is_ranking: true, ..Panel::new(title, (&["source", "destination"], &figures), body) }
 }

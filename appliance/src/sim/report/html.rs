@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::plot::{Curve, MAX_CURVES, Plot};
 use super::sheets::{self, Sheet};
+use super::sweep::{Sweep, sweeps};
 use crate::sim::measure::BINS;
 use crate::sim::results::{FlowResult, FlowSeries, LinkSeries, Results, VariantResult};
 use crate::text::printable;
@@ -47,6 +48,7 @@ pub(crate) fn html(results: &Results) -> Result<String> {
     );
     page += &element("h1", &results.scenario);
     page += &(element("p", &results.description) + &element("p", KEY));
+    page += &against_load(results)?;
     page += &summary(results, &names)?;
     page += &flow_plots(results, &names)?;
     page += &link_plots(results)?;
@@ -56,6 +58,16 @@ pub(crate) fn html(results: &Results) -> Result<String> {
         page.extend(sheets::of_variant(variant).iter().map(table));
     }
     Ok(page + "</html>\n")
+}
+
+fn against_load(results: &Results) -> Result<String> {
+    let sweeps = sweeps(results);
+    if sweeps.is_empty() {
+        return Ok(String::new());
+    }
+    let plots: String = sweeps.iter().map(Sweep::plot).collect::<Result<_>>()?;
+    let tables = String::from_iter(sweeps.iter().map(|sweep| table(&sweep.sheet())));
+    Ok(element("h2", "Against load") + &format!("<div class=plots>{plots}</div>\n{tables}"))
 }
 
 fn summary(results: &Results, names: &[&str]) -> Result<String> {

@@ -3,6 +3,7 @@
 mod html;
 mod plot;
 mod sheets;
+mod sweep;
 
 use super::Results;
 use crate::output::table;
@@ -17,9 +18,11 @@ pub(crate) fn tables(results: &Results) -> String {
             text += &format!("{}\n", table(&sheet, 1));
         }
     }
-    if results.variants.len() > 1 {
+    let sweeps = sweep::sweeps(results);
+    if sweeps.is_empty() && results.variants.len() > 1 {
         text +=
             &format!("{}\n\n{}", sheets::SIDE_BY_SIDE, table(&sheets::side_by_side(results), 1));
     }
+    text.extend(sweeps.iter().map(|sweep| table(&sweep.sheet(), 1) + "\n"));
     text
 }

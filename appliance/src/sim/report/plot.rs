@@ -23,6 +23,7 @@ const LONGEST_NAME: usize = 40;
 /// Plotters is given no fonts to measure, so widths are estimated from this.
 const LETTER_WIDTH: i32 = 7;
 
+#[derive(Clone)]
 pub(super) struct Curve<'a> {
     pub(super) name: &'a str,
     /// Its place in the list of colours.
@@ -70,8 +71,11 @@ impl Plot<'_> {
     pub(super) fn lines(&self, highest: f64) -> Result<String> {
         self.draw((WIDTH, HEIGHT), |area| {
             let right = self.points().map(|(x, _)| x).fold(f64::MIN_POSITIVE, f64::max);
+            // Curves over time begin just after zero.
+            let left = self.points().map(|(x, _)| x).fold(right, f64::min);
+            let left = if left > right / 10.0 && left < right { left } else { 0.0 };
             let mut chart =
-                self.frame(area, 34).build_cartesian_2d(0.0..right, 0.0..top(highest))?;
+                self.frame(area, 34).build_cartesian_2d(left..right, 0.0..top(highest))?;
             (chart.configure_mesh().x_labels(6).y_labels(6).max_light_lines(0))
                 .bold_line_style(BLACK.mix(0.1))
                 .label_style(FONT)

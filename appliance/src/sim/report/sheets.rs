@@ -75,9 +75,24 @@ fn groups(variant: &VariantResult) -> Sheet {
 }
 
 fn transfers(variant: &VariantResult) -> Sheet {
-    let flows = variant.flows.iter().filter(|flow| flow.completion_seconds.is_some());
-    let rows = flows.map(|flow| [row![flow.name], millis(flow.completion_seconds)].concat());
-    [row!["transfers", "take ms", "p50", "p95", "p99", "max"]].into_iter().chain(rows).collect()
+    let rows = variant.flows.iter().filter_map(|flow| {
+        let ended = flow.transfers?;
+        let counts =
+            row![ended.finished_flows, ended.abandoned_flows, mbit(ended.useful_goodput_bps)];
+        Some([row![flow.name], millis(flow.completion_seconds), counts].concat())
+    });
+    let headings = row![
+        "transfers",
+        "take ms",
+        "p50",
+        "p95",
+        "p99",
+        "max",
+        "finished",
+        "given up",
+        "useful Mbit/s"
+    ];
+    [headings].into_iter().chain(rows).collect()
 }
 
 fn links(variant: &VariantResult) -> Sheet {

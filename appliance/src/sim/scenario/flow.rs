@@ -38,6 +38,13 @@ pub(in crate::sim) struct Flow {
     pub(in crate::sim) header_size: u32,
 }
 
+impl Flow {
+    /// Its settings, if it is TCP with a `size`.
+    pub(in crate::sim) fn transfer(&self) -> Option<&Tcp> {
+        if let Model::Tcp(tcp) = &self.model { tcp.size.and(Some(tcp)) } else { None }
+    }
+}
+
 pub(in crate::sim) enum Model {
     Constant {
         rates: Rates,
@@ -78,6 +85,25 @@ pub(in crate::sim) struct Tcp {
     pub(in crate::sim) max_window: u64,
     /// Without one, the flow always has data.
     pub(in crate::sim) size: Option<Size>,
+    /// Its user gives up once it has fallen `time` behind `rate`, however far ahead it once was.
+    pub(in crate::sim) patience: Option<Allowance>,
+    /// Its user gives up after `time`, plus what its size would take at `rate`.
+    pub(in crate::sim) deadline: Option<Allowance>,
+}
+
+/// How long a user waits for a transfer.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(in crate::sim) struct Allowance {
+    pub(in crate::sim) time: Nanos,
+    pub(super) rate: Option<Rate>,
+}
+
+impl Allowance {
+    /// The time that so many bytes earn.
+    pub(in crate::sim) fn earned_by(self, bytes: u64) -> Nanos {
+        self.rate.map_or(Nanos::ZERO, |rate| rate.time_for(bytes))
+    }
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use weir_pipeline::{Bytes, Dscp, Nanos, Rate};
 
 use super::addresses::Addresses;
-use super::flow::{Control, Flow, Model, Rates, Size, Tcp};
+use super::flow::{Allowance, Control, Flow, Model, Rates, Size, Tcp};
 use super::{MAX_FLOWS_AT_ONCE, Wire};
 use crate::config::suggest;
 
@@ -91,6 +91,8 @@ pub(super) struct FlowKeys {
     initial_window: Option<u32>,
     max_window: Option<Bytes>,
     size: Option<Size>,
+    patience: Option<Allowance>,
+    deadline: Option<Allowance>,
 }
 
 impl FlowKeys {
@@ -196,7 +198,7 @@ impl FlowKeys {
             picture_dscp => [Video];
             file => [Capture];
             return_path, size, congestion_control, ecn, sack, timestamps => [Tcp];
-            initial_window, max_window, min_timeout, ack_delay => [Tcp];
+            initial_window, max_window, min_timeout, ack_delay, patience, deadline => [Tcp];
         }
         require(
             self.dscp.and(self.picture_dscp).is_none(),
@@ -271,6 +273,16 @@ impl FlowKeys {
             require(min <= max, "size", "has a `min` above its `max`")?;
             require((0.1..=100.0).contains(&shape), "size", "needs a `shape` from 0.1 to 100")?;
         }
+        for (key, allowance) in [("patience", self.patience), ("deadline", self.deadline)] {
+            let Some(Allowance { time, rate }) = allowance else { continue };
+            require(self.size.is_some(), key, "needs the flows' `size`; add it")?;
+            require(time > Nanos::ZERO && rate != Some(Rate(0)), key, "must be above zero")?;
+        }
+        require(
+            self.patience.and(self.deadline).is_none(),
+            "deadline",
+            "cannot go with `patience`",
+        )?;
         Ok(Tcp {
             control: self.congestion_control.unwrap_or_default(),
             ecn: self.ecn.unwrap_or(false),
@@ -281,6 +293,8 @@ impl FlowKeys {
             initial_window,
             max_window: max_window / u64::from(payload),
             size: self.size,
+            patience: self.patience,
+            deadline: self.deadline,
         })
     }
 

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 use toml::Spanned;
 use weir_pipeline::{Link, LinkSettings, Nanos};
 
@@ -40,6 +40,7 @@ struct Keys {
     #[serde(default)]
     warmup: Nanos,
     seed: Option<u64>,
+    point: Option<Point>,
     links: BTreeMap<Spanned<String>, LinkSettings>,
     #[serde(default)]
     delays: BTreeMap<String, Nanos>,
@@ -61,9 +62,19 @@ pub(super) struct Variant {
     pub(super) duration: Nanos,
     pub(super) warmup: Nanos,
     pub(super) seed: u64,
+    pub(super) point: Option<Point>,
     pub(super) links: Vec<Wire>,
     pub(super) flows: Vec<Flow>,
     subscribers: Option<(SubscriberSettings, Arc<Inventory>)>,
+}
+
+/// Where a variant stands in the plots against load.
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Point {
+    pub(super) curve: String,
+    /// In percent.
+    pub(super) load: u16,
 }
 
 /// A link, and the line that follows it.
@@ -201,7 +212,16 @@ impl Variant {
             return Err(Fault::new(&["flows"], cause));
         }
         let seed = keys.seed.unwrap_or(1);
-        Ok(Self { name: name.into(), duration, warmup, seed, links, flows, subscribers: None })
+        Ok(Self {
+            name: name.into(),
+            duration,
+            warmup,
+            seed,
+            point: keys.point,
+            links,
+            flows,
+            subscribers: None,
+        })
     }
 
     /// `None` if the link has no subscribers.

@@ -68,6 +68,11 @@ pub(super) trait Source {
         0
     }
 
+    /// The bytes of a transfer.
+    fn size(&self) -> u64 {
+        0
+    }
+
     /// Whether a transfer of a set size has all been acknowledged.
     fn is_complete(&self) -> bool {
         false

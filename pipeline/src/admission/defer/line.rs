@@ -24,6 +24,9 @@ const LEAST: f32 = 0.95;
 /// flows pay for each moment that it is too high.
 const ALLOWANCE_SPEED: f32 = 4.0;
 
+/// Waiting flows take up idle capacity, and give it back, so many times faster.
+const FILL_SPEED: f32 = 16.0;
+
 /// Each rank of packet may burst by this much of the allowance more than the last, or by half a page.
 const BURST_SECONDS: f32 = 0.01;
 
@@ -52,7 +55,8 @@ pub(crate) struct Line {
     trickle: Policer,
     /// In bytes a second.
     allowance: AtomicF32,
-    trickle_rate: AtomicF32,
+    /// What the waiting flows can have without taking anything from the others.
+    unwanted: AtomicF32,
     /// The load that would give way to a protected flow: the trickle, and a flood's packets.
     yielding: AtomicF32,
 
@@ -98,7 +102,7 @@ impl Line {
     pub(in crate::admission) fn update(
         &self,
         (average, latest): (&mut Load, &Load),
-        span: Nanos,
+        (span, has_queue): (Nanos, bool),
         thresholds: &Thresholds,
         now: Nanos,
     ) -> f32 {
@@ -107,19 +111,23 @@ impl Line {
         let follow = |word: &AtomicF32, latest: f32, weight: f32| {
             let mut average = word.load();
             blend(&mut average, latest, weight.min(1.0));
-            word.store(average);
+            word.store(average.max(0.0));
             average
         };
         let allowance = take_rate(&self.new_bytes) + latest.spare(LEAST * floor);
-        follow(&self.allowance, allowance.max(-average.capacity), ALLOWANCE_SPEED * weight);
-        let yielding = follow(&self.yielding, take_rate(&self.yielding_bytes), weight);
+        let before = self.allowance(average.capacity);
+        follow(&self.allowance, allowance, ALLOWANCE_SPEED * weight);
+        self.new_flows.rescale(before / self.allowance(average.capacity), now);
+        let yielding = take_rate(&self.yielding_bytes);
+        // A step back that is too large would leave the link idle once the queue has gone.
+        let unwanted = if has_queue { 0.75 * yielding } else { latest.shareable + yielding };
+        follow(&self.unwanted, unwanted.min(average.capacity), FILL_SPEED * weight);
+        let yielding = follow(&self.yielding, yielding, weight);
 
         // The measurement has not seen what these will send.
         let resumed = self.resumed_flows.swap(0, Relaxed) as f32;
         average.backlogged_flows += resumed;
         let places = Self::places(average, yielding, latest.backlogged_flows as u32, thresholds);
-        // The waiting flows also get what is too little for a place, so that the link stays full.
-        self.trickle_rate.store(SMALL_PART * average.capacity + places.max(0.0) * floor);
         // One that answers late may have a place out of the margin.
         let fitting = (average.capacity / floor).max(1.0);
         self.called_budget.grant(places + fitting * (1.0 - 1.0 / PLACE));
@@ -127,18 +135,22 @@ impl Line {
         let calls = (self.calls.load() * (1.0 - weight) - resumed).max(0.0);
         let free = (places - calls).max(0.0) as u32;
         let window = time_for(average.window(), 1.0).0.next_power_of_two();
-        let called = self.call(free, now.0 / window != (now - span).0 / window);
+        let called = self.call(free, places >= 1.0, now.0 / window != (now - span).0 / window);
         self.calls.store(calls + called as f32);
         (free - called) as f32
     }
 
-    /// Calls up to so many tickets, and says how many.
-    fn call(&self, places: u32, skips_absent: bool) -> u32 {
+    fn allowance(&self, capacity: f32) -> f32 {
+        self.allowance.load().max(2.0 * SMALL_PART * capacity).max(1.0)
+    }
+
+    /// Calls up to so many tickets, and says how many. At the end of a window in which it `has_room`,
+    /// it passes over those that sent nothing. Most have gone, and any that come back count as called.
+    fn call(&self, places: u32, has_room: bool, window_ends: bool) -> u32 {
         let (next, mut first) = (self.next_ticket.load(Relaxed), self.first_uncalled.load(Relaxed));
-        if skips_absent {
-            // Most of these have gone. Any that come back count as called.
+        if window_ends {
             let present = self.first_present.swap(next, Relaxed);
-            if places > 0 && distance(first, present) > 0 {
+            if has_room && distance(first, present) > 0 {
                 first = present;
             }
         }
@@ -189,7 +201,7 @@ impl Line {
         (capacity, page_bytes): (f32, u32),
         now: Nanos,
     ) -> bool {
-        let rate = self.allowance.load().max(2.0 * SMALL_PART * capacity);
+        let rate = self.allowance(capacity);
         let burst = (rate * BURST_SECONDS).max(page_bytes as f32 / 2.0);
         let own_part = |bytes| time_for(bytes, SMALL_PART * capacity);
         let rank = match rank {
@@ -214,8 +226,13 @@ impl Line {
     }
 
     /// Whether a waiting flow's packet may pass, so long `after` its last did.
-    pub(super) fn pass_waiting(&self, bytes: u32, after: Nanos, now: Nanos) -> bool {
-        let time = time_for(bytes as f32, self.trickle_rate.load());
+    pub(super) fn pass_waiting(
+        &self,
+        (bytes, after): (u32, Nanos),
+        capacity: f32,
+        now: Nanos,
+    ) -> bool {
+        let time = time_for(bytes as f32, self.unwanted.load().max(SMALL_PART * capacity));
         let passes = self.trickle.pass(time, Nanos(after.0 / TRICKLE_LEAD), now);
         if passes {
             self.yielding_bytes.fetch_add(bytes, Relaxed);

@@ -6,8 +6,8 @@
 //! - Then it is *protected*, if there is a place.
 //! - Otherwise it *waits*, at a trickle that keeps TCP alive, and gets a place in order of arrival.
 //!
-//! All of it is policing at the ingress. So it is the same under every fair scheduler and within a
-//! subscriber, and a flow that changes its state never changes queues.
+//! All of it is policing at the ingress. So it is the same on a link and within a subscriber,
+//! and a flow that changes its state never changes queues.
 
 mod line;
 mod table;
@@ -177,7 +177,9 @@ impl Deferral {
             return Verdict::Protect { has_waited: true };
         }
         let after = moment.since(flow.last);
-        if after >= self.thin_rate.span(bytes) && line.pass_waiting(bytes, after, now) {
+        if after >= self.thin_rate.span(bytes)
+            && line.pass_waiting((bytes, after), at.average().capacity, now)
+        {
             flow.last = moment.tick;
         } else if !is_exempt() {
             return Verdict::Drop(DropReason::AdmissionDeferred);

@@ -245,7 +245,6 @@ impl Drr {
                 host.flows.rotate(&mut tables.flows);
             } else if flow.queue.is_empty() {
                 self.backlogged_flows -= u32::from(flow.host >= IS_BACKLOGGED);
-                self.progress.turns = self.progress.turns.wrapping_add(1);
                 host.flows.pop(&mut tables.flows);
                 if host.flows.is_empty() {
                     hosts.pop(&mut tables.hosts);

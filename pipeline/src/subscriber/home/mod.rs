@@ -58,7 +58,7 @@ pub(crate) struct Flow(u32);
 /// What a home of many flows counts for admission. Both wrap.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HomeProgress {
-    /// A flow has one in each round.
+    /// A backlogged flow has one in each round.
     turns: u32,
     priority_bytes: u32,
 }
@@ -159,11 +159,6 @@ impl Home {
         }
     }
 
-    #[inline]
-    pub(crate) fn has_many_flows(&self) -> bool {
-        self.has_many
-    }
-
     /// Those that have used up their head start.
     pub(crate) fn backlogged_flows(&self) -> u32 {
         if self.has_many { self.drr.backlogged_flows } else { self.few.competing() }
@@ -178,7 +173,7 @@ impl Home {
     pub(crate) fn progress_since(&self, before: HomeProgress, sent: u32) -> (u32, u32) {
         let HomeProgress { turns, priority_bytes } = self.progress();
         let offered = turns.wrapping_sub(before.turns).saturating_mul(drr::QUANTUM as u32);
-        let each = if self.has_many { offered } else { sent } / self.flows().max(1);
+        let each = if self.has_many { offered } else { sent } / self.backlogged_flows().max(1);
         (each.min(sent), priority_bytes.wrapping_sub(before.priority_bytes))
     }
 

@@ -1,12 +1,13 @@
 //! Measures a subscriber who has a queue, for their gate.
 //!
-//! One who stays backlogged without ever waiting for their own plan is at their share of a congested
+//! One who stays backlogged below their own plan is at their share of a congested
 //! site or link. That share is then the capacity for their flows. One who fills only their own plan
 //! may divide it as finely as they like, so only a flood of priority packets closes their gate.
 
 use super::{Busy, Tree};
 use crate::{
     admission::{SUBSCRIBER_SAMPLE, Sample},
+    packet::FULL_FRAME,
     subscriber::home::HomeProgress,
     units::{Nanos, Ticks},
 };
@@ -31,38 +32,50 @@ impl Tree {
     #[inline(never)]
     pub(super) fn measure(&mut self, number: u32, now: Nanos) {
         let Busy { request, home } = &mut self.busy[number as usize];
-        let is_at_plan = std::mem::take(&mut request.claim.has_waited_for_plan);
-        let thresholds = self.settings.admission.filter(|_| !is_at_plan || home.has_many_flows());
-        let Some(thresholds) = thresholds else {
+        let has_waited_for_plan = std::mem::take(&mut request.claim.has_waited_for_plan);
+        request.next_look = Ticks::at(now + SUBSCRIBER_SAMPLE);
+        let Some(thresholds) = self.settings.admission else {
             request.next_look = Ticks::at(now + SELDOM);
             return self.stop_measuring(number);
         };
-        request.next_look = Ticks::at(now + if is_at_plan { SELDOM } else { SUBSCRIBER_SAMPLE });
         let measurement = &mut self.measurements[number as usize];
         let end = (Ticks::at(now), home.sent_cost, home.progress());
         let (since, sent_before, before) = std::mem::replace(&mut measurement.start, end);
         if !std::mem::replace(&mut request.has_start, true) {
             return;
         }
-        let sent_bytes = home.sent_cost.wrapping_sub(sent_before);
+        let (span, sent_bytes) = (since.age(now), home.sent_cost.wrapping_sub(sent_before));
         let (virtual_bytes, priority_bytes) = home.progress_since(before, sent_bytes);
+        // A new queue starts with little credit, so it can wait for a plan that it is far from filling.
+        let at_plan = self.records[request.slot]
+            .plan
+            .byte_time
+            .span(sent_bytes.saturating_add(2 * FULL_FRAME));
+        let is_at_plan = has_waited_for_plan && 4 * at_plan.0 >= 3 * span.0;
         let (sent_bytes, priority_bytes) = (sent_bytes.into(), priority_bytes.into());
         if is_at_plan
             && !request.is_measured
             && !thresholds.is_much_priority(priority_bytes, sent_bytes)
         {
+            request.next_look = Ticks::at(now + SELDOM);
             return;
         }
         request.is_measured = true;
         let at = self.plans.bottleneck(measurement.gate, self.settings.defers);
-        let sample = Sample { span: since.age(now), priority_bytes, ..Sample::default() };
-        let (sample, queued_flows) = if is_at_plan && !at.has_much_priority(&thresholds) {
-            (Sample { idle_bytes: sent_bytes, ..sample }, None)
+        let sample = Sample { span, priority_bytes, ..Sample::default() };
+        let sample = if is_at_plan && !at.has_much_priority(&thresholds) {
+            Sample { idle_bytes: sent_bytes, ..sample }
         } else {
-            let (virtual_bytes, backlogged_flows) = (virtual_bytes.into(), home.backlogged_flows());
-            (Sample { sent_bytes, virtual_bytes, backlogged_flows, ..sample }, Some(home.flows()))
+            let (backlogged_flows, queued_flows) = (home.backlogged_flows(), Some(home.flows()));
+            Sample {
+                sent_bytes,
+                virtual_bytes: virtual_bytes.into(),
+                backlogged_flows,
+                queued_flows,
+                ..sample
+            }
         };
-        at.measure((&sample, queued_flows), &thresholds, now);
+        at.measure(&sample, &thresholds, now);
     }
 
     #[inline(always)]

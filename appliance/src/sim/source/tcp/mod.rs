@@ -252,6 +252,10 @@ impl Source for Connection<'_> {
         0
     }
 
+    fn size(&self) -> u64 {
+        self.size
+    }
+
     fn is_complete(&self) -> bool {
         self.scoreboard.first_unacked() == self.end
     }
