@@ -2,7 +2,7 @@
 //! with a bucket for each rank, and a two-level bitmap of the buckets in use. It is the calendar
 //! queue of Brown, "Calendar Queues", with the search of Saeed et al., "Eiffel".
 
-use super::{NIL, Pifo};
+use super::NIL;
 
 /// More than the two full frames by which a start tag can lead virtual time.
 const BUCKETS: usize = 64 * 64;
@@ -74,11 +74,9 @@ impl BucketRing {
         let bit = self.in_use[(start / 64 + words_on) % 64].trailing_zeros() as usize;
         Some(rank + (words_on * 64 + bit - start % 64) as u64)
     }
-}
 
-impl Pifo for BucketRing {
     #[inline]
-    fn push(&mut self, item: u32, rank: u64) {
+    pub(super) fn push(&mut self, item: u32, rank: u64) {
         let bucket = rank.clamp(self.floor, self.floor + BUCKETS as u64 - 1) as usize % BUCKETS;
         let [head, tail] = &mut self.buckets[bucket];
         let word = &mut self.in_use[bucket / 64];
@@ -92,8 +90,10 @@ impl Pifo for BucketRing {
         *tail = item;
     }
 
+    /// The item, and the rank that it was kept at. A far rank is kept as a nearer one; the caller
+    /// then pushes the item again.
     #[inline]
-    fn pop(&mut self) -> Option<(u32, u64)> {
+    pub(super) fn pop(&mut self) -> Option<(u32, u64)> {
         self.floor = self.first()?;
         let bucket = self.floor as usize % BUCKETS;
         let [head, tail] = &mut self.buckets[bucket];

@@ -1,21 +1,20 @@
-//! A queue for each flow, served in the order that some [`Turns`] gives. When the buffer is full
-//! the longest queue loses a packet: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing
-//! Strategies", sections 3.3 and 3.4.
+//! A queue for each flow, served in the order that some [`Turns`] gives: Kartvelishvili and
+//! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.3 and 3.4.
 
 use std::sync::Arc;
 
 use super::{
     Claim, Context, Discipline, Queued, Queueing,
+    drop_rule::{self, FairScheduler, Threshold},
+    flow_buffer::{FlowBuffer, FlowQueue},
     flow_table::FlowTable,
-    longest_backlog::{LongestBacklog, Neighbours},
-    packet_pool::PacketList,
     turns::{Forget, Head, Turns},
 };
 use crate::{
-    Burst, DropReason, Lane, Nanos,
+    BURST, Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::{FlowId, Packet, Selection},
+    packet::{FlowId, Selection},
     units::{Backlog, ByteTime},
 };
 
@@ -24,8 +23,7 @@ const FORGOTTEN_PER_NEW_FLOW: usize = 2;
 
 #[derive(Default)]
 struct Flow {
-    packets: PacketList,
-    backlog: Backlog,
+    queue: FlowQueue,
     red_count: u16,
     codel: CodelState,
 }
@@ -65,10 +63,7 @@ pub(super) struct FlowQueues<T> {
     turns: T,
     flows: FlowTable<Flow>,
     claims: Arc<[Claim]>,
-    longest: LongestBacklog,
-    neighbours: Neighbours,
-    backlog: Backlog,
-    limit: Backlog,
+    buffer: FlowBuffer,
     service: ByteTime,
     aqm: Aqm,
     share: FairShare,
@@ -81,10 +76,7 @@ impl<T: Turns> FlowQueues<T> {
             turns,
             flows: FlowTable::new(queueing.flows()),
             claims: Arc::clone(&queueing.claims),
-            longest: LongestBacklog::default(),
-            neighbours: Neighbours::new(queueing.flows()),
-            backlog: Backlog::default(),
-            limit: queueing.limit,
+            buffer: FlowBuffer::new(queueing.limit, queueing.flows()),
             service: ByteTime::at(queueing.rate),
             aqm: queueing.aqm.clone(),
             share: FairShare::default(),
@@ -104,31 +96,15 @@ impl<T: Turns> FlowQueues<T> {
         })
     }
 
-    /// Above its limit, as it can be after a reload, the buffer gives up no more than it takes in.
-    fn make_room(&mut self, arrival: &Queued, cx: &mut Context) -> bool {
-        let mut freed = 0;
-        while freed < arrival.cost && !cx.fits(arrival, self.backlog, self.limit) {
-            let Some(victim) = self.surrender(cx) else { return false };
-            freed += victim.cost;
-            cx.drop(&victim.packet, DropReason::QueueFull);
-        }
-        true
-    }
-
     #[inline]
     fn take_head(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
-        let flow = &mut self.flows[slot];
-        let (head, old) = (flow.packets.pop(cx.pool)?, flow.backlog.bytes);
-        flow.backlog.remove(head.cost);
-        self.backlog.remove(head.cost);
-        self.longest.update(slot, old, flow.backlog.bytes, &mut self.neighbours);
-        Some(head)
+        self.buffer.pop((slot, &mut self.flows[slot].queue), cx.pool)
     }
 
     /// The head that a flow is left with. Without one it may be struck off.
     #[inline]
     fn head_left(&mut self, slot: u32, cx: &Context) -> Option<Head> {
-        let head = self.flows[slot].packets.first(cx.pool).map(Head::of);
+        let head = self.flows[slot].queue.list.first(cx.pool).map(Head::of);
         if head.is_none() {
             self.share.change_flows(-1);
             if !self.turns.remembers() {
@@ -144,7 +120,10 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
         let packet = &arrival.packet;
         let mut listed = self.flows.find(packet.flow);
-        let own = listed.map(|slot| self.flows[slot].backlog).unwrap_or_default();
+        let own = listed.map(|slot| self.flows[slot].queue.backlog()).unwrap_or_default();
+        if !arrival.moved && Threshold::of(&self.buffer).refuses(own, arrival.cost) {
+            return cx.drop(packet, DropReason::QueueFull);
+        }
         if let (Aqm::Wred(wred), Some(slot)) = (&self.aqm, listed)
             && !(own.is_empty() || arrival.moved)
         {
@@ -155,9 +134,8 @@ impl<T: Turns> Discipline for FlowQueues<T> {
                 return;
             }
         }
-        if !cx.fits(&arrival, self.backlog, self.limit) {
-            let own_fault = self.longest.would_lead(own.bytes + u64::from(arrival.cost));
-            if own_fault || !self.make_room(&arrival, cx) {
+        if !cx.fits(&arrival, self.buffer.held(), self.buffer.limit) {
+            if !drop_rule::make_room(self, &arrival, false, cx) {
                 return cx.drop(packet, DropReason::QueueFull);
             }
             listed = self.flows.find(packet.flow);
@@ -171,16 +149,16 @@ impl<T: Turns> Discipline for FlowQueues<T> {
         if claim.latency_critical && !arrival.moved {
             cx.priority_bytes += u64::from(arrival.cost);
         }
-        let flow = &mut self.flows[slot];
-        let old = flow.backlog.bytes;
-        if old == 0 {
+        let queue = &mut self.flows[slot].queue;
+        if queue.list.is_empty() {
             self.share.change_flows(1);
             self.turns.join(slot, claim, Head::of(&arrival));
         }
-        flow.backlog.add(arrival.cost);
-        self.backlog.add(arrival.cost);
-        self.longest.update(slot, old, flow.backlog.bytes, &mut self.neighbours);
-        flow.packets.push(arrival, cx.pool);
+        self.buffer.push((slot, queue), arrival, cx.pool);
+    }
+
+    fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
+        drop_rule::enqueue_burst(self, burst, chosen, cx);
     }
 
     #[inline]
@@ -191,7 +169,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
             let next = self.take_head(slot, cx)?;
             let Aqm::Codel(codel) = &self.aqm else { break next };
             let (flow, sojourn) = (&mut self.flows[slot], cx.now - next.arrived);
-            let left = flow.backlog.bytes;
+            let left = flow.queue.backlog().bytes;
             let signal = codel.judge(&mut flow.codel, sojourn, left, self.service, cx.now);
             if cx.survives(signal, &next.packet, DropReason::QueueCodel) {
                 break next;
@@ -204,11 +182,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     }
 
     fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
-        let slot = self.longest.longest()?;
-        let taken = self.take_head(slot, cx)?;
-        let head = self.head_left(slot, cx);
-        self.turns.head_dropped(slot, head);
-        Some(taken)
+        self.push_out(self.buffer.longest.longest()?, cx)
     }
 
     fn link_went_idle(&mut self, _: Nanos) {
@@ -228,9 +202,28 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     fn bypass(&mut self, burst: &Burst, _: &mut Context) -> (Selection, Lane) {
         (Selection::first(burst.len), Lane::Backlogged)
     }
+}
+
+impl<T: Turns> FairScheduler for FlowQueues<T> {
+    #[inline]
+    fn buffer(&self) -> &FlowBuffer {
+        &self.buffer
+    }
 
     #[inline]
-    fn prepare(&self, packets: &[Packet]) {
-        self.flows.prefetch(packets.iter().map(|packet| packet.flow));
+    fn locate(&self, burst: &Burst) -> [u32; BURST] {
+        self.flows.locate(burst.packets().iter().map(|packet| packet.flow))
+    }
+
+    #[inline]
+    fn backlog_at(&self, slot: u32, id: FlowId) -> Backlog {
+        self.flows.get(slot, id).map(|flow| flow.queue.backlog()).unwrap_or_default()
+    }
+
+    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
+        let taken = self.take_head(slot, cx)?;
+        let head = self.head_left(slot, cx);
+        self.turns.head_dropped(slot, head);
+        Some(taken)
     }
 }

@@ -4,7 +4,9 @@ mod bucket_ring;
 mod claim;
 mod class_queues;
 mod discipline;
+mod drop_rule;
 mod fifo;
+mod flow_buffer;
 mod flow_queues;
 mod flow_thresholds;
 mod indexed_heap;
@@ -28,12 +30,3 @@ pub(crate) use packet_pool::PacketPool;
 pub(crate) use settings::{Layout, QueuePlan, Queueing, Scheduler};
 pub(crate) use shard::Shard;
 pub(crate) use stateless::Role;
-
-/// A push-in first-out queue of flows: they join at any rank, and leave smallest first.
-trait Pifo {
-    fn push(&mut self, flow: u32, rank: u64);
-
-    /// The flow, and the rank that it was kept at. A PIFO may keep a far rank as a nearer one;
-    /// the caller then pushes the flow again.
-    fn pop(&mut self) -> Option<(u32, u64)>;
-}

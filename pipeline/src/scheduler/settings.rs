@@ -179,7 +179,7 @@ impl Scheduler {
         };
         let flows = queueing.flows();
         match self {
-            Self::Pfq(settings) => Box::new(pfq::LinkPfq::new(settings, queueing)),
+            Self::Pfq(settings) => Box::new(pfq::Pfq::new(settings, queueing)),
             Self::Fifo(settings) => Box::new(Fifo::new(settings, queueing)),
             Self::Priority {} => Self::fifo().build(queueing),
             Self::Wrr {} => by_flow(Wrr::new(flows), queueing),

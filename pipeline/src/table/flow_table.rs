@@ -74,14 +74,9 @@ impl<T: Default> FlowTable<T> {
     }
 
     /// Looks up to a burst of flows up together, without a branch, so that the waits for memory
-    /// overlap. `show` gets each one's place, whether it is among its chain's first two, and if so
-    /// its state. A flow that has been removed may still be shown, as it was then.
+    /// overlap. A flow's slot is right if it is among its chain's first two: see [`Self::get`].
     #[inline(always)]
-    pub(crate) fn survey(
-        &self,
-        ids: impl Iterator<Item = FlowId> + Clone,
-        mut show: impl FnMut(usize, bool, &T),
-    ) {
+    pub(crate) fn locate(&self, ids: impl Iterator<Item = FlowId> + Clone) -> [u32; BURST] {
         // Knowing this, the compiler checks no bounds in the loops.
         assert!(!self.chains.is_empty() && !self.entries.is_empty());
         let mut slots = [NIL; BURST];
@@ -92,17 +87,14 @@ impl<T: Default> FlowTable<T> {
             let entry = self.any_entry(*slot);
             *slot = select_unpredictable(entry.id == id, *slot, entry.next_in_chain);
         }
-        for (index, (&slot, id)) in slots.iter().zip(ids).enumerate() {
-            let entry = self.any_entry(slot);
-            show(index, entry.id == id, &entry.state);
-        }
+        warm(slots.iter().zip(ids).map(|(&slot, _)| self.any_entry(slot).next_in_chain));
+        slots
     }
 
-    #[inline]
-    pub(crate) fn prefetch(&self, ids: impl Iterator<Item = FlowId> + Clone) {
-        let mut found = 0;
-        self.survey(ids, |_, is_found, _| found += u32::from(is_found));
-        warm([found]);
+    /// The flow's state, if it is in this slot. One that has been removed may still be, as it was then.
+    #[inline(always)]
+    pub(crate) fn get(&self, slot: u32, id: FlowId) -> Option<&T> {
+        self.entries.get(slot as usize).filter(|entry| entry.id == id).map(|entry| &entry.state)
     }
 
     /// So that there is no branch to mispredict, the end of a chain also names an entry.

@@ -5,244 +5,184 @@
 //! packets, a FIFO for each flow, and a PIFO of the flows; the order of service is the same.
 //!
 //! It departs from the paper in two ways. A packet gets its tag when it becomes its flow's head,
-//! not when it arrives, so a dropped packet costs its flow no service. The longest backlog is found
-//! within a factor of two, and in a long queue it loses its arrival in place of its head.
+//! not when it arrives, so a dropped packet costs its flow no service. And [`drop_rule`] says which
+//! packet is dropped.
 
-mod link;
+mod settings;
+mod shard;
 #[cfg(test)]
 mod tests;
 
-pub(super) use link::{LinkPfq, Settings};
+pub(super) use settings::Settings;
 
 use super::{
-    Context, PacketPool, Pifo, Queued, Queueing,
+    Context, Discipline, PacketPool, Queued, Queueing, Shard,
     bucket_ring::BucketRing,
+    drop_rule::{self, FairScheduler, Threshold},
+    flow_buffer::{FlowBuffer, FlowQueue},
     flow_table::FlowTable,
-    longest_backlog::{LongestBacklog, Neighbours},
-    packet_pool::PacketList,
     striped_list::StripedList,
 };
 use crate::{
-    DropReason, Lane,
+    BURST, Burst, DropReason, Lane, Nanos,
+    admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::FlowId,
+    packet::{FlowId, Selection},
     prefetch::warm,
     units::{Backlog, ByteTime},
 };
+
+/// With more flows than stay in the cache, this many are loaded together before their turns.
+const LOOK_AHEAD: usize = 32;
 
 /// An active flow. It is always in the PIFO: with packets, at its head's start tag; without, at
 /// its finish tag, where it is forgotten.
 #[derive(Default)]
 struct Flow {
     tag: u64,
-    packets: PacketList,
-    queued_packets: u32,
-    queued_bytes: u32,
+    queue: FlowQueue,
     /// The paper's `bytes`: what it has sent with priority since it became active.
     priority_bytes: u32,
     red_count: u16,
     codel: CodelState,
 }
 
-/// The active flow list, and what applies to each flow.
-pub(super) struct Flows {
-    table: FlowTable<Flow>,
-    neighbours: Neighbours,
+pub(super) struct Pfq {
+    /// The active flow list.
+    flows: FlowTable<Flow>,
+    buffer: FlowBuffer,
+    priority: StripedList<16>,
+    ring: BucketRing,
+    /// How many more flows may leave the ring before the next are loaded.
+    loaded: usize,
+    virtual_time: u64,
+    /// How far virtual time has advanced in busy periods.
+    virtual_bytes: u64,
     mtu: u32,
     aqm: Aqm,
-}
-
-impl Flows {
-    pub(super) fn new(settings: &Settings, queueing: &Queueing) -> Self {
-        Self {
-            table: FlowTable::new(queueing.flows()),
-            neighbours: Neighbours::new(queueing.flows()),
-            mtu: queueing.wire.cost(settings.mtu()),
-            aqm: queueing.aqm.clone(),
-        }
-    }
-
-    pub(super) fn active(&self) -> u32 {
-        self.table.len()
-    }
-
-    /// As [`FlowTable::survey`]. `show` gets each flow's place, its backlog, and whether it has
-    /// used up its priority for now.
-    #[inline(always)]
-    pub(super) fn survey(
-        &self,
-        ids: impl Iterator<Item = FlowId> + Clone,
-        mut show: impl FnMut(usize, u32, bool),
-    ) {
-        self.table.survey(ids, |index, is_found, flow| {
-            let is_spent = (flow.queued_bytes > 0) | (flow.priority_bytes >= self.mtu);
-            show(index, flow.queued_bytes * u32::from(is_found), is_found & is_spent);
-        });
-    }
-
-    /// Loads what it takes to send a packet of each flow, or to forget it.
-    #[inline]
-    pub(super) fn prefetch_service(&self, slots: &[u32], pool: &PacketPool) {
-        warm(
-            slots
-                .iter()
-                .map(|&slot| self.table.peek(slot).queued_bytes ^ self.neighbours.touch(slot)),
-        );
-        warm(slots.iter().map(|&slot| {
-            let flow = self.table.peek(slot);
-            let ending = if flow.queued_packets <= 1 { self.table.touch_chain(slot) } else { 0 };
-            flow.packets.touch_first(pool) ^ ending
-        }));
-    }
-}
-
-/// The fields that every packet needs come first.
-#[derive(Default)]
-#[repr(C)]
-pub(super) struct Pfq {
-    pub(super) backlog: Backlog,
-    priority: StripedList<16>,
-    pub(super) backlogged_flows: u32,
-    virtual_time: u64,
     /// The rate that the flows share, which the AQM needs.
-    pub(super) service: ByteTime,
-    /// How far virtual time has advanced in busy periods.
-    pub(super) virtual_bytes: u64,
-    /// As in the paper, an arrival is dropped only if there is nothing to push out.
-    always_pushes_out: bool,
-    longest: LongestBacklog,
+    service: ByteTime,
 }
 
 impl Pfq {
-    /// Whether an arrival would add to one of the longest backlogs, if its flow has `own_bytes`.
-    #[inline(always)]
-    pub(super) fn adds_to_longest(&self, own_bytes: u32, cost: u32) -> bool {
-        (own_bytes > 0) & (u64::from(own_bytes) + u64::from(cost) >= self.longest.lead())
+    pub(super) fn new(settings: &Settings, queueing: &Queueing) -> Self {
+        Self {
+            flows: FlowTable::new(queueing.flows()),
+            buffer: FlowBuffer::new(queueing.limit, queueing.flows()),
+            priority: StripedList::default(),
+            ring: BucketRing::new(queueing.flows()),
+            loaded: 0,
+            virtual_time: 0,
+            virtual_bytes: 0,
+            mtu: queueing.wire.cost(settings.mtu()),
+            aqm: queueing.aqm.clone(),
+            service: ByteTime::at(queueing.rate),
+        }
+    }
+
+    /// Loads what it takes to send a packet of each of the next flows, or to forget it.
+    #[inline]
+    fn load_ahead(&mut self, pool: &PacketPool) {
+        let (Self { flows, buffer, .. }, slots) = (&*self, &mut [0; LOOK_AHEAD]);
+        let slots = self.ring.upcoming(slots).iter().copied();
+        warm(
+            slots.clone().map(|slot| flows.peek(slot).priority_bytes ^ buffer.longest.touch(slot)),
+        );
+        warm(slots.map(|slot| {
+            let queue = &flows.peek(slot).queue;
+            let ending = if queue.backlog().packets <= 1 { flows.touch_chain(slot) } else { 0 };
+            queue.list.touch_first(pool) ^ ending
+        }));
+        self.loaded = LOOK_AHEAD;
+    }
+
+    #[inline]
+    fn take_priority(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.priority.pop(cx.pool).inspect(|next| self.buffer.priority.remove(next.cost))
     }
 
     #[inline(always)]
-    pub(super) fn enqueue(
-        &mut self,
-        id: FlowId,
-        mut arrival: Queued,
-        limit: Backlog,
-        flows: &mut Flows,
-        pifo: &mut impl Pifo,
-        cx: &mut Context,
-    ) {
-        let listed = flows.table.find(id);
-        let (mut priority, mut own_bytes) = (!arrival.moved || arrival.lane == Lane::Priority, 0);
+    fn take_head(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
+        self.buffer.pop((slot, &mut self.flows[slot].queue), cx.pool)
+    }
+}
+
+impl Discipline for Pfq {
+    #[inline(always)]
+    fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
+        let listed = self.flows.find(arrival.packet.flow);
+        let mut priority = !arrival.moved || arrival.lane == Lane::Priority;
         if let Some(slot) = listed {
-            let flow = &mut flows.table[slot];
-            own_bytes = u64::from(flow.queued_bytes);
-            if own_bytes == 0 && flow.tag <= self.virtual_time {
+            let flow = &mut self.flows[slot];
+            let own = flow.queue.backlog();
+            if own.is_empty() && flow.tag <= self.virtual_time {
                 // It has ended, though the PIFO has not come to it yet.
                 flow.priority_bytes = 0;
             }
-            priority &= own_bytes == 0 && flow.priority_bytes < flows.mtu;
-            if let Aqm::Wred(wred) = &flows.aqm
-                && own_bytes > 0
-                && !arrival.moved
-            {
-                let backlog = Backlog { packets: flow.queued_packets, bytes: own_bytes };
-                let (colour, share) =
-                    (arrival.packet.colour, self.service.shared_by(self.backlogged_flows));
-                let signal =
-                    wred.judge_flow(colour, backlog, share, &mut flow.red_count, cx.random);
-                if !cx.survives(signal, &arrival.packet, DropReason::QueueWred) {
-                    return;
+            priority &= own.is_empty() && flow.priority_bytes < self.mtu;
+            if !(own.is_empty() || arrival.moved) {
+                if Threshold::of(&self.buffer).refuses(own, arrival.cost) {
+                    return cx.drop(&arrival.packet, DropReason::QueueFull);
+                }
+                if let Aqm::Wred(wred) = &self.aqm {
+                    let share = self.service.shared_by(self.buffer.backlogged_flows);
+                    let (colour, count) = (arrival.packet.colour, &mut flow.red_count);
+                    let signal = wred.judge_flow(colour, own, share, count, cx.random);
+                    if !cx.survives(signal, &arrival.packet, DropReason::QueueWred) {
+                        return;
+                    }
                 }
             }
         }
-        let grown = own_bytes + u64::from(arrival.cost);
+        let cost = u64::from(arrival.cost);
         if priority && !arrival.moved {
-            cx.priority_bytes += u64::from(arrival.cost);
-        } else if own_bytes > 0
-            && !(arrival.moved || self.always_pushes_out)
-            && self.longest.must_yield(
-                grown,
-                arrival.cost,
-                self.backlogged_flows,
-                self.backlog,
-                limit,
-            )
-        {
+            cx.priority_bytes += cost;
+        }
+        if !drop_rule::make_room(self, &arrival, priority, cx) {
             return cx.drop(&arrival.packet, DropReason::QueueFull);
         }
-        if !cx.fits(&arrival, self.backlog, limit) {
-            // Dropping the arrival is cheaper than dropping a packet that has left the cache.
-            let own_fault = !(priority || self.always_pushes_out) && self.longest.would_lead(grown);
-            if own_fault
-                || self.backlogged_flows == 0
-                || !self.make_room(&arrival, limit, flows, cx)
-            {
-                return cx.drop(&arrival.packet, DropReason::QueueFull);
-            }
-        }
 
-        self.backlog.add(arrival.cost);
-        let cost = u64::from(arrival.cost);
         let slot = listed.or_else(|| {
-            let tag = self.virtual_time + if priority { cost } else { 0 };
-            let slot = flows.table.insert(id, Flow::default())?;
-            pifo.push(slot, tag);
+            let slot = self.flows.insert(arrival.packet.flow, Flow::default())?;
+            self.ring.push(slot, self.virtual_time + if priority { cost } else { 0 });
             Some(slot)
         });
         if let Some(slot) = slot {
-            let flow = &mut flows.table[slot];
+            let flow = &mut self.flows[slot];
             flow.tag = flow.tag.max(self.virtual_time);
             if !priority {
-                let old = u64::from(flow.queued_bytes);
-                self.longest.update(slot, old, old + cost, &mut flows.neighbours);
-                self.backlogged_flows += u32::from(old == 0);
-                flow.queued_packets += 1;
-                flow.queued_bytes += arrival.cost;
                 arrival.lane = Lane::Backlogged;
-                return flow.packets.push(arrival, cx.pool);
+                return self.buffer.push((slot, &mut flow.queue), arrival, cx.pool);
             }
             flow.tag += cost;
             flow.priority_bytes += arrival.cost;
         }
         // As in the paper, a flow that finds the list full has priority this once.
         arrival.lane = Lane::Priority;
+        self.buffer.priority.add(arrival.cost);
         self.priority.push(arrival, cx.pool);
     }
 
-    /// Drops from the heads of the longest backlogs. Above its limit, as it can be after a reload,
-    /// the queue gives up no more than it takes in.
-    fn make_room(
-        &mut self,
-        arrival: &Queued,
-        limit: Backlog,
-        flows: &mut Flows,
-        cx: &mut Context,
-    ) -> bool {
-        let mut freed = 0;
-        while freed < arrival.cost && !cx.fits(arrival, self.backlog, limit) {
-            let Some(victim) = self.take_from_longest(flows, cx) else { return false };
-            freed += victim.cost;
-            cx.drop(&victim.packet, DropReason::QueueFull);
-        }
-        true
+    fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
+        drop_rule::enqueue_burst(self, burst, chosen, cx);
     }
 
     #[inline(always)]
-    pub(super) fn dequeue(
-        &mut self,
-        flows: &mut Flows,
-        pifo: &mut impl Pifo,
-        cx: &mut Context,
-    ) -> Option<Queued> {
-        if self.backlogged_flows == 0 || !self.priority.is_empty() {
+    fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
+        if self.buffer.backlogged_flows == 0 || !self.priority.is_empty() {
             return self.take_priority(cx);
         }
+        if self.loaded == 0 && self.buffer.backlogged_flows > LOOK_AHEAD as u32 {
+            self.load_ahead(cx.pool);
+        }
         let slot = loop {
-            let (slot, rank) = pifo.pop()?;
-            let flow = &flows.table[slot];
+            self.loaded = self.loaded.saturating_sub(1);
+            let (slot, rank) = self.ring.pop()?;
+            let flow = &self.flows[slot];
             if flow.tag > rank {
-                pifo.push(slot, flow.tag);
-            } else if flow.packets.is_empty() {
-                flows.table.remove(slot);
+                self.ring.push(slot, flow.tag);
+            } else if flow.queue.list.is_empty() {
+                self.flows.remove(slot);
             } else {
                 self.virtual_bytes += rank - self.virtual_time;
                 self.virtual_time = rank;
@@ -251,74 +191,71 @@ impl Pfq {
         };
         let next = loop {
             // CoDel spares a flow's last packet, so there is always one.
-            let next = self.take_head(slot, flows, cx)?;
-            let Aqm::Codel(codel) = &flows.aqm else { break next };
-            let flow = &mut flows.table[slot];
-            let (sojourn, left) = (cx.now - next.arrived, flow.queued_bytes.into());
+            let next = self.take_head(slot, cx)?;
+            let Aqm::Codel(codel) = &self.aqm else { break next };
+            let flow = &mut self.flows[slot];
+            let (sojourn, left) = (cx.now - next.arrived, flow.queue.backlog().bytes);
             let signal = codel.judge(&mut flow.codel, sojourn, left, self.service, cx.now);
             if cx.survives(signal, &next.packet, DropReason::QueueCodel) {
                 break next;
             }
         };
-        let flow = &mut flows.table[slot];
+        let flow = &mut self.flows[slot];
         flow.tag = self.virtual_time + u64::from(next.cost);
-        flow.priority_bytes = flows.mtu;
-        pifo.push(slot, flow.tag);
+        flow.priority_bytes = self.mtu;
+        self.ring.push(slot, flow.tag);
         Some(next)
     }
 
-    /// Moves virtual time on by service that other shards gave, and forgets the flows that it
-    /// passes. Nothing may be backlogged.
-    fn advance(&mut self, bytes: u64, flows: &mut Flows, ring: &mut BucketRing) {
-        self.virtual_time += bytes;
-        while ring.first().is_some_and(|rank| rank <= self.virtual_time)
-            && let Some((slot, _)) = ring.pop()
-        {
-            match flows.table[slot].tag {
-                tag if tag > self.virtual_time => ring.push(slot, tag),
-                _ => flows.table.remove(slot),
-            }
-        }
-        ring.skip_to(self.virtual_time);
+    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.take_priority(cx).or_else(|| self.push_out(self.buffer.longest.longest()?, cx))
     }
 
-    /// Empties the flow list at the end of a busy period. The queue must be empty.
-    #[inline]
-    pub(super) fn forget_flows(&mut self, flows: &mut Flows, pifo: &mut impl Pifo) {
-        while let Some((slot, rank)) = pifo.pop() {
-            flows.table.remove(slot);
+    /// The end of a busy period empties the flow list.
+    fn link_went_idle(&mut self, _: Nanos) {
+        while self.buffer.held().is_empty()
+            && let Some((slot, rank)) = self.ring.pop()
+        {
+            self.flows.remove(slot);
             self.virtual_time = rank;
         }
     }
 
+    fn progress(&self) -> Progress {
+        Progress {
+            virtual_bytes: self.virtual_bytes,
+            backlogged_flows: self.buffer.backlogged_flows,
+            active_flows: self.flows.len(),
+        }
+    }
+
+    /// Each packet would begin and end a busy period of its own, with priority.
+    fn bypass(&mut self, burst: &Burst, _: &mut Context) -> (Selection, Lane) {
+        (Selection::first(burst.len), Lane::Priority)
+    }
+
+    fn as_shard(&mut self) -> Option<&mut dyn Shard> {
+        Some(self)
+    }
+}
+
+impl FairScheduler for Pfq {
     #[inline]
-    pub(super) fn take_priority(&mut self, cx: &mut Context) -> Option<Queued> {
-        self.priority.pop(cx.pool).inspect(|next| self.backlog.remove(next.cost))
+    fn buffer(&self) -> &FlowBuffer {
+        &self.buffer
     }
 
-    pub(super) fn take_from_longest(
-        &mut self,
-        flows: &mut Flows,
-        cx: &mut Context,
-    ) -> Option<Queued> {
-        self.take_head(self.longest.longest()?, flows, cx)
+    #[inline]
+    fn locate(&self, burst: &Burst) -> [u32; BURST] {
+        self.flows.locate(burst.packets().iter().map(|packet| packet.flow))
     }
 
-    /// Any packet that is first of its flow.
-    pub(super) fn surrender(&mut self, flows: &mut Flows, cx: &mut Context) -> Option<Queued> {
-        self.take_priority(cx).or_else(|| self.take_from_longest(flows, cx))
+    #[inline]
+    fn backlog_at(&self, slot: u32, id: FlowId) -> Backlog {
+        self.flows.get(slot, id).map(|flow| flow.queue.backlog()).unwrap_or_default()
     }
 
-    #[inline(always)]
-    fn take_head(&mut self, slot: u32, flows: &mut Flows, cx: &mut Context) -> Option<Queued> {
-        let flow = &mut flows.table[slot];
-        let head = flow.packets.pop(cx.pool)?;
-        let old = u64::from(flow.queued_bytes);
-        flow.queued_packets -= 1;
-        flow.queued_bytes -= head.cost;
-        self.longest.update(slot, old, flow.queued_bytes.into(), &mut flows.neighbours);
-        self.backlogged_flows -= u32::from(flow.queued_bytes == 0);
-        self.backlog.remove(head.cost);
-        Some(head)
+    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
+        self.take_head(slot, cx)
     }
 }

@@ -5,13 +5,7 @@ use std::collections::HashMap;
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::{
-    Nanos,
-    scheduler::{
-        bucket_ring::BucketRing,
-        testing::{Rig, arrival, queueing},
-    },
-};
+use crate::scheduler::testing::{Rig, arrival, queueing};
 
 const MTU: u64 = 1500;
 
@@ -80,10 +74,9 @@ impl Plain {
     }
 }
 
-fn agree(steps: &[Option<(u64, u32)>], buffer: u32, always_pushes_out: bool, pifo: &mut impl Pifo) {
+fn agree(steps: &[Option<(u64, u32)>], buffer: u32) {
     let (queueing, mut rig) = (queueing(buffer), Rig::new(buffer));
-    let mut fast = Pfq { always_pushes_out, ..Pfq::default() };
-    let mut flows = Flows::new(&Settings::default(), &queueing);
+    let mut fast = Pfq::new(&Settings::default(), &queueing);
     let mut plain = Plain::default();
     for (number, &step) in (0..).zip(steps) {
         let cx = &mut rig.at(Nanos::ZERO);
@@ -91,15 +84,15 @@ fn agree(steps: &[Option<(u64, u32)>], buffer: u32, always_pushes_out: bool, pif
             let longest = plain.flows.keys().map(|&flow| plain.backlog(flow)).max().unwrap_or(0);
             plain.arrive(number, flow, length.into());
             let packet = arrival(number, flow, length, Nanos::ZERO);
-            fast.enqueue(FlowId(flow), packet, queueing.limit, &mut flows, pifo, cx);
+            fast.enqueue(packet, cx);
             rig.dropped().iter().for_each(|dropped| plain.drop(dropped.0, longest));
-        } else if let Some(sent) = fast.dequeue(&mut flows, pifo, cx) {
+        } else if let Some(sent) = fast.dequeue(cx) {
             assert_eq!(plain.send(sent.packet.handle.0).priority, sent.lane == Lane::Priority);
         } else {
             assert!(plain.pifo.is_empty());
             plain.flows.clear();
-            fast.forget_flows(&mut flows, pifo);
-            assert_eq!(flows.active(), 0);
+            fast.link_went_idle(Nanos::ZERO);
+            assert_eq!(fast.progress().active_flows, 0);
         }
     }
 }
@@ -115,9 +108,7 @@ proptest! {
             prop::collection::vec(prop::option::weighted(load, (0..12u64, length)), 0..600)
         }),
         buffer in prop_oneof![4..40u32, Just(600)],
-        always_pushes_out: bool,
     ) {
-        let flows = queueing(buffer).flows();
-        agree(&steps, buffer, always_pushes_out, &mut BucketRing::new(flows));
+        agree(&steps, buffer);
     }
 }
