@@ -2,7 +2,7 @@
 //! always served first, and queues of one priority take [`Turns`]: Kartvelishvili and
 //! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.2 and 4.1.
 
-use std::{cmp::Ordering, sync::Arc};
+use std::{cmp::Ordering, mem, sync::Arc};
 
 use super::{
     Claim, Context, Discipline, Queued,
@@ -13,6 +13,7 @@ use crate::{
     admission::Progress,
     pacer::Pacer,
     packet::{Packet, Selection},
+    random::Random,
     units::ByteTime,
 };
 
@@ -31,6 +32,9 @@ pub(super) struct ClassQueue {
     /// How much unused time its shaper saves up.
     pub(super) credit: Nanos,
     pub(super) packets: u32,
+    /// A burst is taken in queue by queue. With one generator for all, the chances that a packet
+    /// drew would depend on its burst.
+    pub(super) random: Option<Random>,
 }
 
 impl ClassQueue {
@@ -45,6 +49,11 @@ impl ClassQueue {
         let result = call(&mut *self.discipline, cx);
         self.packets = cx.pool.backlog().packets - others;
         result
+    }
+
+    #[inline]
+    fn swap_random(&mut self, cx: &mut Context) {
+        mem::swap(self.random.get_or_insert_with(|| Random::new(cx.random.next())), cx.random);
     }
 
     #[inline]
@@ -131,7 +140,9 @@ impl ClassQueues {
         let (is_priority, before) = (self.is_priority(&self.queues[index]), cx.priority_bytes);
         let queue = &mut self.queues[index];
         let (was_empty, held) = (queue.packets == 0, cx.pool.backlog().bytes);
+        queue.swap_random(cx);
         queue.with(cx, enqueue);
+        queue.swap_random(cx);
         if is_priority {
             cx.priority_bytes = before + new_bytes;
         }
@@ -164,7 +175,9 @@ impl Discipline for ClassQueues {
         while let Some(first) = waiting.into_iter().next() {
             let index = self.queue_of(&burst.packets[first]);
             let (mut group, mut bytes) = (Selection::default(), 0);
-            for place in waiting {
+            // An empty queue takes one packet at a time, so that queues join in the order of arrival.
+            let end = if self.queues[index].packets == 0 { first + 1 } else { burst.len };
+            for place in waiting.within(Selection::first(end)) {
                 let packet = &burst.packets[place];
                 let belongs = self.queue_of(packet) == index;
                 group.insert_if(place, belongs);

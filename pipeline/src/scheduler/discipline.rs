@@ -46,7 +46,7 @@ pub(crate) struct Context<'a> {
 }
 
 impl Context<'_> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn drop(&mut self, packet: &Packet, reason: DropReason) {
         self.drops += 1;
         self.ledger.drop(packet.handle, reason, self.frames);
@@ -75,7 +75,7 @@ impl Context<'_> {
     }
 
     /// Carries out an AQM's signal by marking or dropping. False if the packet is gone.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn survives(&mut self, signal: Signal, packet: &Packet, reason: DropReason) -> bool {
         let mark = match signal {
             Signal::None => return true,
@@ -136,6 +136,7 @@ pub(crate) trait Discipline: Send {
     /// Starts loading what `enqueue` will need for these packets.
     fn prepare(&self, _packets: &[Packet]) {}
 
+    /// The outcome must be that of [`Self::enqueue`] on each chosen packet in turn.
     fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
         self.prepare(burst.packets());
         for index in chosen {

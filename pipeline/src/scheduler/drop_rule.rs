@@ -9,12 +9,11 @@
 //!
 //! Each arrival is judged in its turn by what is queued then, so batching changes nothing.
 
-use super::{Context, Discipline, Queued, flow_buffer::FlowBuffer};
-use crate::{
-    BURST, Burst, DropReason,
-    packet::{FlowId, Selection},
-    units::Backlog,
+use super::{
+    Context, Queued,
+    flow_buffer::{FairScheduler, FlowBuffer},
 };
+use crate::{BURST, Burst, DropReason, packet::Selection, units::Backlog};
 
 /// Fewer packets stay in the cache. They are also too few to spare any room for a threshold.
 const DEEP: u32 = 1024;
@@ -29,7 +28,7 @@ const MULTIPLE: u64 = 2 * HEADROOM_PARTS;
 /// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean backlog
 /// or one packet. The limits are kept multiplied by `flows`, which spares a division.
 #[derive(Clone, Copy)]
-pub(super) struct Threshold {
+struct Threshold {
     flows: u64,
     packets: u64,
     bytes: u64,
@@ -37,7 +36,7 @@ pub(super) struct Threshold {
 
 impl Threshold {
     #[inline(always)]
-    pub(super) fn of(buffer: &FlowBuffer) -> Self {
+    fn of(buffer: &FlowBuffer) -> Self {
         let (FlowBuffer { limit, backlogged, .. }, held) = (buffer, buffer.held());
         let most = |limit: u64, held_now: u64, backlogged: u64| {
             let free = limit.saturating_sub(held_now);
@@ -53,31 +52,78 @@ impl Threshold {
 
     /// Whether a flow that holds `own` must lose an arrival.
     #[inline(always)]
-    pub(super) fn refuses(self, own: Backlog, cost: u32) -> bool {
+    fn refuses(self, own: Backlog, cost: u32) -> bool {
         let too_many = (u64::from(own.packets) + 1) * self.flows > self.packets;
         let too_long = (own.bytes + u64::from(cost)) * self.flows > self.bytes;
         !own.is_empty() & (too_many | too_long)
     }
 }
 
-/// A discipline whose flows have their own queues in a [`FlowBuffer`]. Its `enqueue` asks the
-/// [`Threshold`], then any AQM, then [`make_room`].
-pub(super) trait FairScheduler: Discipline {
-    fn buffer(&self) -> &FlowBuffer;
+/// Whether a deep buffer is full of priority packets, as in a flood of new flows. Nothing can be
+/// pushed out, so an arrival is dropped without a look at its flow, and taken to be one of the flood.
+#[inline(always)]
+fn is_flooded(buffer: &FlowBuffer, cx: &Context) -> bool {
+    buffer.priority.packets >= DEEP
+        && buffer.backlogged_flows == 0
+        && !buffer.priority.has_room(cx.wire.cost(0), buffer.limit)
+}
 
-    /// As [`super::flow_table::FlowTable::locate`].
-    fn locate(&self, burst: &Burst) -> [u32; BURST];
+#[inline(always)]
+pub(super) fn enqueue(scheduler: &mut impl FairScheduler, arrival: Queued, cx: &mut Context) {
+    let (listed, own) = scheduler.find(arrival.packet.flow);
+    if !arrival.moved && is_flooded(scheduler.buffer(), cx) {
+        cx.priority_bytes += u64::from(arrival.cost);
+    } else if arrival.moved || !Threshold::of(scheduler.buffer()).refuses(own, arrival.cost) {
+        return scheduler.offer(listed, arrival, cx);
+    }
+    cx.drop(&arrival.packet, DropReason::QueueFull);
+}
 
-    /// What a flow has queued, or nothing if it is not in this slot.
-    fn backlog_at(&self, slot: u32, id: FlowId) -> Backlog;
-
-    /// Takes a flow's first packet, at no cost to its service.
-    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued>;
+/// Does what [`enqueue`] would with each packet in turn, but looks the flows up together and drops
+/// the refused packets together.
+#[inline(always)]
+pub(super) fn enqueue_burst(
+    scheduler: &mut impl FairScheduler,
+    burst: &Burst,
+    chosen: Selection,
+    cx: &mut Context,
+) {
+    let (mut waiting, mut refused, mut slots, wire) = (chosen, chosen, [0; BURST], cx.wire);
+    // In a flood, the first few packets take all the room.
+    let step = if scheduler.buffer().priority.packets >= DEEP { BURST / 4 } else { BURST };
+    'burst: for first in (0..burst.len).step_by(step) {
+        if is_flooded(scheduler.buffer(), cx) {
+            break;
+        }
+        let end = burst.len.min(first + step);
+        let ids = burst.packets[first..end].iter().map(|packet| packet.flow);
+        scheduler.flows().locate(ids, &mut slots[first..end]);
+        let mut threshold = Threshold::of(scheduler.buffer());
+        for index in waiting.within(Selection::first(end)) {
+            let (packet, slot) = (&burst.packets[index], slots[index]);
+            let (listed, own) = scheduler.find_from(slot, packet.flow);
+            let arrival = Queued::new(*packet, burst.arrived, wire);
+            if threshold.refuses(own, arrival.cost) {
+                continue;
+            }
+            refused.remove(index);
+            scheduler.offer(listed, arrival, cx);
+            if is_flooded(scheduler.buffer(), cx) {
+                waiting = waiting.without(Selection::first(index + 1));
+                break 'burst;
+            }
+            threshold = Threshold::of(scheduler.buffer());
+        }
+        waiting = waiting.without(Selection::first(end));
+    }
+    let cost_of = |index: usize| u64::from(wire.cost(burst.packets[index].length));
+    cx.priority_bytes += waiting.into_iter().map(cost_of).sum::<u64>();
+    cx.turn_away(burst, refused);
 }
 
 /// False if the arrival must go instead. Above its limit, as it can be after a reload, the buffer
 /// gives up no more than it takes in.
-#[inline]
+#[inline(always)]
 pub(super) fn make_room(
     scheduler: &mut impl FairScheduler,
     arrival: &Queued,
@@ -99,27 +145,4 @@ pub(super) fn make_room(
         cx.drop(&victim.packet, DropReason::QueueFull);
     }
     true
-}
-
-/// Does what `enqueue` would with each packet in turn. In overload most are over the threshold, so
-/// the flows are looked up together and those packets dropped together.
-#[inline(always)]
-pub(super) fn enqueue_burst(
-    scheduler: &mut impl FairScheduler,
-    burst: &Burst,
-    chosen: Selection,
-    cx: &mut Context,
-) {
-    let (slots, wire) = (scheduler.locate(burst), cx.wire);
-    let (mut threshold, mut refused) = (Threshold::of(scheduler.buffer()), chosen);
-    for index in chosen {
-        let packet = &burst.packets[index];
-        let own = scheduler.backlog_at(slots[index], packet.flow);
-        if !threshold.refuses(own, wire.cost(packet.length)) {
-            refused.remove(index);
-            scheduler.enqueue(Queued::new(*packet, burst.arrived, wire), cx);
-            threshold = Threshold::of(scheduler.buffer());
-        }
-    }
-    cx.turn_away(burst, refused);
 }

@@ -1,7 +1,42 @@
 //! The buffer that a fair scheduler's flows share, and the count of who holds what.
 
-use super::{PacketPool, Queued, longest_backlog::LongestBacklog, packet_pool::PacketList};
-use crate::units::Backlog;
+use super::{
+    Context, PacketPool, Queued, flow_table::FlowTable, longest_backlog::LongestBacklog,
+    packet_pool::PacketList,
+};
+use crate::{packet::FlowId, units::Backlog};
+
+/// A discipline whose flows have their own queues in a [`FlowBuffer`], as [`super::drop_rule`] sees it.
+pub(super) trait FairScheduler {
+    type Flow: Default + AsRef<FlowQueue>;
+
+    fn flows(&self) -> &FlowTable<Self::Flow>;
+
+    fn buffer(&self) -> &FlowBuffer;
+
+    /// Takes an arrival that the threshold has let by, with its flow's slot. It asks any AQM, and
+    /// then [`super::drop_rule::make_room`].
+    fn offer(&mut self, listed: Option<u32>, arrival: Queued, cx: &mut Context);
+
+    /// Takes a flow's first packet, at no cost to its service.
+    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued>;
+
+    /// A flow's slot, and what it has queued.
+    #[inline(always)]
+    fn find(&self, id: FlowId) -> (Option<u32>, Backlog) {
+        let listed = self.flows().find(id);
+        (listed, listed.map(|slot| self.flows()[slot].as_ref().backlog()).unwrap_or_default())
+    }
+
+    /// The same, for a flow that is likely to be in `slot`. If it has packets there, it is still listed.
+    #[inline(always)]
+    fn find_from(&self, slot: u32, id: FlowId) -> (Option<u32>, Backlog) {
+        match self.flows().get(slot, id).map(|flow| flow.as_ref().backlog()) {
+            Some(own) if !own.is_empty() => (Some(slot), own),
+            _ => self.find(id),
+        }
+    }
+}
 
 /// One flow's packets. Its counts are short, so that a flow fits a cache line.
 #[derive(Clone, Copy, Default)]

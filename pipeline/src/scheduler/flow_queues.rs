@@ -4,28 +4,34 @@
 use std::sync::Arc;
 
 use super::{
-    Claim, Context, Discipline, Queued, Queueing,
-    drop_rule::{self, FairScheduler, Threshold},
-    flow_buffer::{FlowBuffer, FlowQueue},
+    Claim, Context, Discipline, Queued, Queueing, drop_rule,
+    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue},
     flow_table::FlowTable,
     turns::{Forget, Head, Turns},
 };
 use crate::{
-    BURST, Burst, DropReason, Lane, Nanos,
+    Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
     packet::{FlowId, Selection},
-    units::{Backlog, ByteTime},
+    units::ByteTime,
 };
 
 /// More than one, so that ended flows go faster than new ones come.
 const FORGOTTEN_PER_NEW_FLOW: usize = 2;
 
 #[derive(Default)]
-struct Flow {
+pub(super) struct Flow {
     queue: FlowQueue,
     red_count: u16,
     codel: CodelState,
+}
+
+impl AsRef<FlowQueue> for Flow {
+    #[inline]
+    fn as_ref(&self) -> &FlowQueue {
+        &self.queue
+    }
 }
 
 /// Adds up what one flow would have been sent had it always been backlogged.
@@ -116,45 +122,8 @@ impl<T: Turns> FlowQueues<T> {
 }
 
 impl<T: Turns> Discipline for FlowQueues<T> {
-    #[inline]
-    fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
-        let packet = &arrival.packet;
-        let mut listed = self.flows.find(packet.flow);
-        let own = listed.map(|slot| self.flows[slot].queue.backlog()).unwrap_or_default();
-        if !arrival.moved && Threshold::of(&self.buffer).refuses(own, arrival.cost) {
-            return cx.drop(packet, DropReason::QueueFull);
-        }
-        if let (Aqm::Wred(wred), Some(slot)) = (&self.aqm, listed)
-            && !(own.is_empty() || arrival.moved)
-        {
-            let share = self.service.shared_by(self.share.backlogged_flows);
-            let count = &mut self.flows[slot].red_count;
-            let signal = wred.judge_flow(packet.colour, own, share, count, cx.random);
-            if !cx.survives(signal, packet, DropReason::QueueWred) {
-                return;
-            }
-        }
-        if !cx.fits(&arrival, self.buffer.held(), self.buffer.limit) {
-            if !drop_rule::make_room(self, &arrival, false, cx) {
-                return cx.drop(packet, DropReason::QueueFull);
-            }
-            listed = self.flows.find(packet.flow);
-        }
-        let Some(slot) = listed.or_else(|| self.list(packet.flow, cx.now)) else {
-            return cx.drop(packet, DropReason::QueueFull);
-        };
-
-        let claim = &self.claims[usize::from(packet.class)];
-        arrival.lane = if claim.latency_critical { Lane::Priority } else { Lane::Backlogged };
-        if claim.latency_critical && !arrival.moved {
-            cx.priority_bytes += u64::from(arrival.cost);
-        }
-        let queue = &mut self.flows[slot].queue;
-        if queue.list.is_empty() {
-            self.share.change_flows(1);
-            self.turns.join(slot, claim, Head::of(&arrival));
-        }
-        self.buffer.push((slot, queue), arrival, cx.pool);
+    fn enqueue(&mut self, arrival: Queued, cx: &mut Context) {
+        drop_rule::enqueue(self, arrival, cx);
     }
 
     fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
@@ -205,19 +174,53 @@ impl<T: Turns> Discipline for FlowQueues<T> {
 }
 
 impl<T: Turns> FairScheduler for FlowQueues<T> {
+    type Flow = Flow;
+
+    #[inline]
+    fn flows(&self) -> &FlowTable<Flow> {
+        &self.flows
+    }
+
     #[inline]
     fn buffer(&self) -> &FlowBuffer {
         &self.buffer
     }
 
-    #[inline]
-    fn locate(&self, burst: &Burst) -> [u32; BURST] {
-        self.flows.locate(burst.packets().iter().map(|packet| packet.flow))
-    }
+    #[inline(always)]
+    fn offer(&mut self, mut listed: Option<u32>, mut arrival: Queued, cx: &mut Context) {
+        let packet = &arrival.packet;
+        let own = listed.map(|slot| self.flows[slot].queue.backlog()).unwrap_or_default();
+        if let (Aqm::Wred(wred), Some(slot)) = (&self.aqm, listed)
+            && !(own.is_empty() || arrival.moved)
+        {
+            let share = self.service.shared_by(self.share.backlogged_flows);
+            let count = &mut self.flows[slot].red_count;
+            let signal = wred.judge_flow(packet.colour, own, share, count, cx.random);
+            if !cx.survives(signal, packet, DropReason::QueueWred) {
+                return;
+            }
+        }
+        if !cx.fits(&arrival, self.buffer.held(), self.buffer.limit) {
+            if !drop_rule::make_room(self, &arrival, false, cx) {
+                return cx.drop(packet, DropReason::QueueFull);
+            }
+            listed = self.flows.find(packet.flow);
+        }
+        let Some(slot) = listed.or_else(|| self.list(packet.flow, cx.now)) else {
+            return cx.drop(packet, DropReason::QueueFull);
+        };
 
-    #[inline]
-    fn backlog_at(&self, slot: u32, id: FlowId) -> Backlog {
-        self.flows.get(slot, id).map(|flow| flow.queue.backlog()).unwrap_or_default()
+        let claim = &self.claims[usize::from(packet.class)];
+        arrival.lane = if claim.latency_critical { Lane::Priority } else { Lane::Backlogged };
+        if claim.latency_critical && !arrival.moved {
+            cx.priority_bytes += u64::from(arrival.cost);
+        }
+        let queue = &mut self.flows[slot].queue;
+        if queue.list.is_empty() {
+            self.share.change_flows(1);
+            self.turns.join(slot, claim, Head::of(&arrival));
+        }
+        self.buffer.push((slot, queue), arrival, cx.pool);
     }
 
     fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {

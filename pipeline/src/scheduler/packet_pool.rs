@@ -75,7 +75,7 @@ impl PacketList {
     }
 
     /// The caller has seen, by [`super::Context::fits`], that the pool has room.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, queued: Queued, pool: &mut PacketPool) {
         let Some(slot) = pool.free.pop() else { unreachable!("room is checked before a push") };
         (pool.slots[slot as usize], pool.next[slot as usize]) = (Slot(queued), NIL);

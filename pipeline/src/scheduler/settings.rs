@@ -226,6 +226,7 @@ impl Scheduler {
                 shaper: Pacer::new(plan.shape.map(|(rate, _)| rate)),
                 credit: plan.shape.map_or(Nanos::ZERO, |(_, credit)| credit),
                 packets: 0,
+                random: None,
             }
         };
         ClassQueues::new(

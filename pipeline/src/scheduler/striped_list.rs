@@ -28,7 +28,7 @@ impl<const STRIPES: usize> StripedList<STRIPES> {
         self.front().is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, queued: Queued, pool: &mut PacketPool) {
         self.stripes[usize::from(self.tail) % STRIPES].push(queued, pool);
         self.tail = self.tail.wrapping_add(1);

@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut};
 
 use super::NIL;
-use crate::{BURST, packet::FlowId, prefetch::warm};
+use crate::{packet::FlowId, prefetch::warm};
 
 const CHAINS_PER_FLOW: usize = 4;
 
@@ -73,22 +73,20 @@ impl<T: Default> FlowTable<T> {
         }
     }
 
-    /// Looks up to a burst of flows up together, without a branch, so that the waits for memory
+    /// Looks flows up together, without a branch, so that the waits for memory
     /// overlap. A flow's slot is right if it is among its chain's first two: see [`Self::get`].
     #[inline(always)]
-    pub(crate) fn locate(&self, ids: impl Iterator<Item = FlowId> + Clone) -> [u32; BURST] {
+    pub(crate) fn locate(&self, ids: impl Iterator<Item = FlowId> + Clone, slots: &mut [u32]) {
         // Knowing this, the compiler checks no bounds in the loops.
         assert!(!self.chains.is_empty() && !self.entries.is_empty());
-        let mut slots = [NIL; BURST];
         for (slot, id) in slots.iter_mut().zip(ids.clone()) {
             *slot = self.chains[self.chain(id)];
         }
-        for (slot, id) in slots.iter_mut().zip(ids.clone()) {
+        for (slot, id) in slots.iter_mut().zip(ids) {
             let entry = self.any_entry(*slot);
             *slot = select_unpredictable(entry.id == id, *slot, entry.next_in_chain);
         }
-        warm(slots.iter().zip(ids).map(|(&slot, _)| self.any_entry(slot).next_in_chain));
-        slots
+        warm(slots.iter().map(|&slot| self.any_entry(slot).next_in_chain));
     }
 
     /// The flow's state, if it is in this slot. One that has been removed may still be, as it was then.

@@ -8,6 +8,7 @@ mod changes;
 mod conditioning;
 mod core_stateless;
 mod crowds;
+mod drop_rule;
 mod every_discipline;
 mod fair_queueing;
 mod home;

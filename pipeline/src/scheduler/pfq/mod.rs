@@ -18,18 +18,18 @@ pub(super) use settings::Settings;
 use super::{
     Context, Discipline, PacketPool, Queued, Queueing, Shard,
     bucket_ring::BucketRing,
-    drop_rule::{self, FairScheduler, Threshold},
-    flow_buffer::{FlowBuffer, FlowQueue},
+    drop_rule,
+    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue},
     flow_table::FlowTable,
     striped_list::StripedList,
 };
 use crate::{
-    BURST, Burst, DropReason, Lane, Nanos,
+    Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::{FlowId, Selection},
+    packet::Selection,
     prefetch::warm,
-    units::{Backlog, ByteTime},
+    units::ByteTime,
 };
 
 /// With more flows than stay in the cache, this many are loaded together before their turns.
@@ -38,13 +38,20 @@ const LOOK_AHEAD: usize = 32;
 /// An active flow. It is always in the PIFO: with packets, at its head's start tag; without, at
 /// its finish tag, where it is forgotten.
 #[derive(Default)]
-struct Flow {
+pub(super) struct Flow {
     tag: u64,
     queue: FlowQueue,
     /// The paper's `bytes`: what it has sent with priority since it became active.
     priority_bytes: u32,
     red_count: u16,
     codel: CodelState,
+}
+
+impl AsRef<FlowQueue> for Flow {
+    #[inline]
+    fn as_ref(&self) -> &FlowQueue {
+        &self.queue
+    }
 }
 
 pub(super) struct Pfq {
@@ -108,59 +115,8 @@ impl Pfq {
 }
 
 impl Discipline for Pfq {
-    #[inline(always)]
-    fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
-        let listed = self.flows.find(arrival.packet.flow);
-        let mut priority = !arrival.moved || arrival.lane == Lane::Priority;
-        if let Some(slot) = listed {
-            let flow = &mut self.flows[slot];
-            let own = flow.queue.backlog();
-            if own.is_empty() && flow.tag <= self.virtual_time {
-                // It has ended, though the PIFO has not come to it yet.
-                flow.priority_bytes = 0;
-            }
-            priority &= own.is_empty() && flow.priority_bytes < self.mtu;
-            if !(own.is_empty() || arrival.moved) {
-                if Threshold::of(&self.buffer).refuses(own, arrival.cost) {
-                    return cx.drop(&arrival.packet, DropReason::QueueFull);
-                }
-                if let Aqm::Wred(wred) = &self.aqm {
-                    let share = self.service.shared_by(self.buffer.backlogged_flows);
-                    let (colour, count) = (arrival.packet.colour, &mut flow.red_count);
-                    let signal = wred.judge_flow(colour, own, share, count, cx.random);
-                    if !cx.survives(signal, &arrival.packet, DropReason::QueueWred) {
-                        return;
-                    }
-                }
-            }
-        }
-        let cost = u64::from(arrival.cost);
-        if priority && !arrival.moved {
-            cx.priority_bytes += cost;
-        }
-        if !drop_rule::make_room(self, &arrival, priority, cx) {
-            return cx.drop(&arrival.packet, DropReason::QueueFull);
-        }
-
-        let slot = listed.or_else(|| {
-            let slot = self.flows.insert(arrival.packet.flow, Flow::default())?;
-            self.ring.push(slot, self.virtual_time + if priority { cost } else { 0 });
-            Some(slot)
-        });
-        if let Some(slot) = slot {
-            let flow = &mut self.flows[slot];
-            flow.tag = flow.tag.max(self.virtual_time);
-            if !priority {
-                arrival.lane = Lane::Backlogged;
-                return self.buffer.push((slot, &mut flow.queue), arrival, cx.pool);
-            }
-            flow.tag += cost;
-            flow.priority_bytes += arrival.cost;
-        }
-        // As in the paper, a flow that finds the list full has priority this once.
-        arrival.lane = Lane::Priority;
-        self.buffer.priority.add(arrival.cost);
-        self.priority.push(arrival, cx.pool);
+    fn enqueue(&mut self, arrival: Queued, cx: &mut Context) {
+        drop_rule::enqueue(self, arrival, cx);
     }
 
     fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
@@ -240,19 +196,68 @@ impl Discipline for Pfq {
 }
 
 impl FairScheduler for Pfq {
+    type Flow = Flow;
+
+    #[inline]
+    fn flows(&self) -> &FlowTable<Flow> {
+        &self.flows
+    }
+
     #[inline]
     fn buffer(&self) -> &FlowBuffer {
         &self.buffer
     }
 
-    #[inline]
-    fn locate(&self, burst: &Burst) -> [u32; BURST] {
-        self.flows.locate(burst.packets().iter().map(|packet| packet.flow))
-    }
+    #[inline(always)]
+    fn offer(&mut self, mut listed: Option<u32>, mut arrival: Queued, cx: &mut Context) {
+        let mut priority = !arrival.moved || arrival.lane == Lane::Priority;
+        if let Some(slot) = listed {
+            let flow = &mut self.flows[slot];
+            let own = flow.queue.backlog();
+            if own.is_empty() && flow.tag <= self.virtual_time {
+                // It has ended, though the PIFO has not come to it yet.
+                flow.priority_bytes = 0;
+            }
+            priority &= own.is_empty() && flow.priority_bytes < self.mtu;
+            if let Aqm::Wred(wred) = &self.aqm
+                && !(own.is_empty() || arrival.moved)
+            {
+                let share = self.service.shared_by(self.buffer.backlogged_flows);
+                let (colour, count) = (arrival.packet.colour, &mut flow.red_count);
+                let signal = wred.judge_flow(colour, own, share, count, cx.random);
+                if !cx.survives(signal, &arrival.packet, DropReason::QueueWred) {
+                    return;
+                }
+            }
+        }
+        let cost = u64::from(arrival.cost);
+        if priority && !arrival.moved {
+            cx.priority_bytes += cost;
+        }
+        if !drop_rule::make_room(self, &arrival, priority, cx) {
+            return cx.drop(&arrival.packet, DropReason::QueueFull);
+        }
 
-    #[inline]
-    fn backlog_at(&self, slot: u32, id: FlowId) -> Backlog {
-        self.flows.get(slot, id).map(|flow| flow.queue.backlog()).unwrap_or_default()
+        if listed.is_none() {
+            listed = self.flows.insert(arrival.packet.flow, Flow::default());
+            if let Some(slot) = listed {
+                self.ring.push(slot, self.virtual_time + if priority { cost } else { 0 });
+            }
+        }
+        if let Some(slot) = listed {
+            let flow = &mut self.flows[slot];
+            flow.tag = flow.tag.max(self.virtual_time);
+            if !priority {
+                arrival.lane = Lane::Backlogged;
+                return self.buffer.push((slot, &mut flow.queue), arrival, cx.pool);
+            }
+            flow.tag += cost;
+            flow.priority_bytes += arrival.cost;
+        }
+        // As in the paper, a flow that finds the list full has priority this once.
+        arrival.lane = Lane::Priority;
+        self.buffer.priority.add(arrival.cost);
+        self.priority.push(arrival, cx.pool);
     }
 
     fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
