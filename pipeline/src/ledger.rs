@@ -47,14 +47,13 @@ impl Ledger {
         if self.waiting + chosen.len() > BURST {
             self.flush(frames);
         }
-        let mut place = self.waiting;
-        for index in chosen {
-            self.dropped[place % BURST] = burst.packets[index].handle;
-            self.reasons[place % BURST] = why;
-            place += 1;
+        let places = self.waiting..self.waiting + chosen.len();
+        for (frame, index) in self.dropped[places.clone()].iter_mut().zip(chosen) {
+            *frame = burst.packets[index % BURST].handle;
         }
-        self.counters.count_drops(why, (place - self.waiting) as u64);
-        self.waiting = place;
+        self.counters.count_drops(why, places.len() as u64);
+        self.waiting = places.end;
+        self.reasons[places].fill(why);
     }
 
     #[inline]

@@ -116,8 +116,7 @@ pub(super) fn enqueue_burst(
         }
         waiting = waiting.without(Selection::first(end));
     }
-    let cost_of = |index: usize| u64::from(wire.cost(burst.packets[index].length));
-    cx.priority_bytes += waiting.into_iter().map(cost_of).sum::<u64>();
+    cx.priority_bytes += u64::from(wire.cost_of_some(burst, waiting));
     cx.turn_away(burst, refused);
 }
 

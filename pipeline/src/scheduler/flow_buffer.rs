@@ -6,6 +6,9 @@ use super::{
 };
 use crate::{packet::FlowId, units::Backlog};
 
+/// With more flows than stay in the cache, this many are loaded together before their turns.
+pub(super) const LOOK_AHEAD: usize = 32;
+
 /// A discipline whose flows have their own queues in a [`FlowBuffer`], as [`super::drop_rule`] sees it.
 pub(super) trait FairScheduler {
     type Flow: Default + AsRef<FlowQueue>;

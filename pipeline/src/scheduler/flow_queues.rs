@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use super::{
-    Claim, Context, Discipline, Queued, Queueing, drop_rule,
-    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue},
+    Claim, Context, Discipline, PacketPool, Queued, Queueing, drop_rule,
+    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
     flow_table::FlowTable,
     turns::{Forget, Head, Turns},
 };
@@ -14,6 +14,7 @@ use crate::{
     admission::Progress,
     aqm::{Aqm, CodelState},
     packet::{FlowId, Selection},
+    prefetch::warm,
     units::ByteTime,
 };
 
@@ -73,6 +74,8 @@ pub(super) struct FlowQueues<T> {
     service: ByteTime,
     aqm: Aqm,
     share: FairShare,
+    /// How many more packets may leave before the next flows are loaded.
+    loaded: usize,
 }
 
 impl<T: Turns> FlowQueues<T> {
@@ -86,6 +89,7 @@ impl<T: Turns> FlowQueues<T> {
             service: ByteTime::at(queueing.rate),
             aqm: queueing.aqm.clone(),
             share: FairShare::default(),
+            loaded: 0,
         }
     }
 
@@ -100,6 +104,19 @@ impl<T: Turns> FlowQueues<T> {
             self.flows.remove(self.turns.forget(Forget::Any)?);
             self.flows.insert(id, Flow::default())
         })
+    }
+
+    /// Loads what it takes to send a packet of each of the next flows, and to rank the one after.
+    fn load_ahead(&mut self, pool: &PacketPool) {
+        let (Self { flows, buffer, .. }, slots) = (&*self, &mut [0; LOOK_AHEAD]);
+        let slots = self.turns.load_ahead(slots).iter().copied();
+        let list = |slot| flows.peek(slot).queue.list;
+        warm(
+            slots.clone().map(|slot| u32::from(list(slot).is_empty()) ^ buffer.longest.touch(slot)),
+        );
+        warm(slots.clone().map(|slot| list(slot).touch_first(pool)));
+        warm(slots.map(|slot| list(slot).touch_second(pool)));
+        self.loaded = LOOK_AHEAD;
     }
 
     #[inline]
@@ -132,6 +149,10 @@ impl<T: Turns> Discipline for FlowQueues<T> {
 
     #[inline]
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
+        if self.loaded == 0 && self.buffer.backlogged_flows > LOOK_AHEAD as u32 {
+            self.load_ahead(cx.pool);
+        }
+        self.loaded = self.loaded.saturating_sub(1);
         let slot = self.turns.next()?;
         let next = loop {
             // CoDel spares a flow's last packet, so there is always one.

@@ -48,7 +48,7 @@ impl LongestBacklog {
     }
 
     /// A queue's backlog went from `old` bytes to `new`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn update(&mut self, queue: u32, old: u32, new: u32) {
         let (from, to, links) = (order(old), order(new), &mut self.links);
         if from == to && old != 0 && new != 0 {

@@ -98,10 +98,17 @@ impl PacketList {
         Some(queued)
     }
 
-    /// A word of the first packet's slot, for [`crate::prefetch::warm`].
+    /// A word of the first packet's slot and of its link, for [`crate::prefetch::warm`].
     #[inline]
     pub(super) fn touch_first(self, pool: &PacketPool) -> u32 {
-        self.first(pool).map_or(0, |first| first.cost)
+        self.first(pool).map_or(0, |first| first.cost ^ pool.next[self.head as usize])
+    }
+
+    /// A word of the second packet's slot, or else of any.
+    #[inline]
+    pub(super) fn touch_second(self, pool: &PacketPool) -> u32 {
+        let second = pool.next.get(self.head as usize).map_or(0, |&next| next as usize);
+        pool.slots[second.min(pool.slots.len() - 1)].0.cost
     }
 
     #[inline]

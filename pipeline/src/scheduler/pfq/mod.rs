@@ -19,7 +19,7 @@ use super::{
     Context, Discipline, PacketPool, Queued, Queueing, Shard,
     bucket_ring::BucketRing,
     drop_rule,
-    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue},
+    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
     flow_table::FlowTable,
     striped_list::StripedList,
 };
@@ -31,9 +31,6 @@ use crate::{
     prefetch::warm,
     units::ByteTime,
 };
-
-/// With more flows than stay in the cache, this many are loaded together before their turns.
-const LOOK_AHEAD: usize = 32;
 
 /// An active flow. It is always in the PIFO: with packets, at its head's start tag; without, at
 /// its finish tag, where it is forgotten.

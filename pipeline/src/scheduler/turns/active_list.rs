@@ -1,4 +1,4 @@
-//! A round robin's circle of the queues that have packets.
+//! A circle of queues in the order of their turns.
 
 use crate::scheduler::NIL;
 
@@ -24,6 +24,27 @@ impl ActiveList {
     #[inline]
     pub(super) fn is_empty(self) -> bool {
         self.first == NIL
+    }
+
+    #[inline]
+    pub(super) fn first(self) -> Option<u32> {
+        (!self.is_empty()).then_some(self.first)
+    }
+
+    #[inline]
+    pub(super) fn last(self, Links(links): &Links) -> Option<u32> {
+        links.get(self.first as usize).map(|&[last, _]| last)
+    }
+
+    /// Fills `queues` from the first on. A short list comes round again, and an empty one gives none.
+    #[inline]
+    pub(super) fn upcoming<'a>(self, queues: &'a mut [u32], Links(links): &Links) -> &'a [u32] {
+        let Some(mut next) = self.first() else { return &[] };
+        for queue in &mut *queues {
+            *queue = next;
+            next = links[next as usize][1];
+        }
+        queues
     }
 
     /// The first queue, and whether its turn begins with this call.

@@ -11,7 +11,7 @@ use super::{
     Claim, Forget, Head, Turns,
     active_list::{ActiveList, Links},
 };
-use crate::{Bytes, scheduler::FULL_FRAME};
+use crate::{Bytes, prefetch::warm, scheduler::FULL_FRAME};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -113,6 +113,13 @@ impl Turns for Drr {
             }
             list.end_turn(&self.links);
         }
+    }
+
+    #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        let queues = self.lists[1].upcoming(queues, &self.links);
+        warm(queues.iter().map(|&queue| self.members[queue as usize].quantum));
+        queues
     }
 
     #[inline]

@@ -55,6 +55,9 @@ pub(super) trait Turns: Send {
 
     fn next(&mut self) -> Option<u32>;
 
+    /// Fills `queues` with those whose turns are likely to come next, and loads their state.
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32];
+
     /// The queue that [`Self::next`] chose has sent `cost` bytes.
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>);
 

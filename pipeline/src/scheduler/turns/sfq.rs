@@ -41,6 +41,11 @@ impl Turns for Sfq {
     }
 
     #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        self.board.load_ahead(queues)
+    }
+
+    #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
         let member = &mut self.board[queue];
         self.virtual_time = member.tag;

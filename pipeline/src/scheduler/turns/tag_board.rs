@@ -1,10 +1,19 @@
 //! The push-in first-out queue that SFQ, WFQ and Virtual Clock share. They differ in the rank
 //! that they give a queue's head, and in how long an emptied queue is remembered.
+//!
+//! Among queues of like packets and weights, each new rank is the largest. Such queues go on a list
+//! in constant time, and the others into a heap.
 
 use std::ops::{Index, IndexMut};
 
-use super::Claim;
-use crate::scheduler::indexed_heap::{IndexedHeap, Places};
+use super::{
+    Claim,
+    active_list::{ActiveList, Links},
+};
+use crate::{
+    prefetch::warm,
+    scheduler::indexed_heap::{IndexedHeap, Places},
+};
 
 /// Virtual time starts here, so that a rank can lie before it.
 pub(super) const ORIGIN: u64 = 1 << 50;
@@ -23,11 +32,15 @@ pub(super) enum Stage {
 }
 
 #[derive(Clone, Copy, Default)]
+#[repr(align(64))]
 pub(super) struct Member {
     /// The start tag of its head, which is the finish tag of what it sent last.
     pub(super) tag: u64,
     pub(super) claim: Claim,
     pub(super) stage: Option<Stage>,
+    rank: u64,
+    /// It is on its stage's list, and not in the heap.
+    is_listed: bool,
 }
 
 impl Member {
@@ -39,7 +52,10 @@ impl Member {
 }
 
 pub(super) struct TagBoard {
-    stages: [IndexedHeap; 3],
+    /// For each stage.
+    lists: [ActiveList; 3],
+    heaps: [IndexedHeap; 3],
+    links: Links,
     places: Places,
     members: Box<[Member]>,
 }
@@ -47,7 +63,9 @@ pub(super) struct TagBoard {
 impl TagBoard {
     pub(super) fn new(queues: u32) -> Self {
         Self {
-            stages: [(); 3].map(|()| IndexedHeap::new(queues as usize)),
+            lists: [ActiveList::EMPTY; 3],
+            heaps: [(); 3].map(|()| IndexedHeap::new(queues as usize)),
+            links: Links::new(queues),
             places: Places::new(queues as usize),
             members: vec![Member::default(); queues as usize].into(),
         }
@@ -56,16 +74,39 @@ impl TagBoard {
     /// The smallest rank at a stage, and its queue.
     #[inline]
     pub(super) fn first(&self, stage: Stage) -> Option<(u64, u32)> {
-        self.stages[stage as usize].first()
+        let listed = self.lists[stage as usize].first().map(|queue| (self[queue].rank, queue));
+        match (listed, self.heaps[stage as usize].first()) {
+            (Some(listed), Some(heaped)) => Some(if heaped.0 < listed.0 { heaped } else { listed }),
+            (listed, heaped) => listed.or(heaped),
+        }
+    }
+
+    /// As [`super::Turns::load_ahead`]. It sees only the list.
+    #[inline]
+    pub(super) fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        let queues = self.lists[Stage::Waiting as usize].upcoming(queues, &self.links);
+        warm(queues.iter().map(|&queue| self[queue].rank));
+        queues
     }
 
     #[inline]
     pub(super) fn put(&mut self, queue: u32, stage: Stage, rank: u64) {
-        if self[queue].stage != Some(stage) {
-            self.remove(queue);
-            self[queue].stage = Some(stage);
+        let stays = self[queue].stage == Some(stage);
+        if stays && self[queue].rank == rank {
+            return;
         }
-        self.stages[stage as usize].set(queue, Some(rank), &mut self.places);
+        let last = self.lists[stage as usize].last(&self.links);
+        let is_listed = last.is_none_or(|last| self[last].rank <= rank);
+        // Within one heap it is moved in place.
+        if !stays || is_listed || self[queue].is_listed {
+            self.remove(queue);
+        }
+        self[queue] = Member { stage: Some(stage), rank, is_listed, ..self[queue] };
+        if is_listed {
+            self.lists[stage as usize].append(queue, &mut self.links);
+        } else {
+            self.heaps[stage as usize].set(queue, Some(rank), &mut self.places);
+        }
     }
 
     /// Takes out the first queue of a stage, if its rank is at most `until`.
@@ -84,8 +125,11 @@ impl TagBoard {
 
     #[inline]
     fn remove(&mut self, queue: u32) {
-        if let Some(stage) = self[queue].stage.take() {
-            self.stages[stage as usize].set(queue, None, &mut self.places);
+        let Some(stage) = self[queue].stage.take() else { return };
+        if self[queue].is_listed {
+            self.lists[stage as usize].remove(queue, &mut self.links);
+        } else {
+            self.heaps[stage as usize].set(queue, None, &mut self.places);
         }
     }
 
@@ -94,8 +138,10 @@ impl TagBoard {
     pub(super) fn rewind_if_due(&mut self, virtual_time: &mut u64) {
         if *virtual_time >= REWIND_AT {
             let by = std::mem::replace(virtual_time, ORIGIN) - ORIGIN;
-            self.stages.iter_mut().for_each(|heap| heap.lower_all(by));
-            self.members.iter_mut().for_each(|member| member.tag = member.tag.saturating_sub(by));
+            self.heaps.iter_mut().for_each(|heap| heap.lower_all(by));
+            for Member { tag, rank, .. } in &mut self.members {
+                (*tag, *rank) = (tag.saturating_sub(by), rank.saturating_sub(by));
+            }
         }
     }
 }

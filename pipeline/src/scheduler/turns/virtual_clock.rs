@@ -90,6 +90,15 @@ impl Turns for VirtualClock {
     }
 
     #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        if self.guaranteed > 0 {
+            self.reserved.load_ahead(queues)
+        } else {
+            self.others.load_ahead(queues)
+        }
+    }
+
+    #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
         if !self.is_reserved(queue) {
             self.others_clock = self.others_clock.saturating_add(self.others_byte.span(cost).0);

@@ -96,6 +96,11 @@ impl Turns for Wfq {
     }
 
     #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        self.board.load_ahead(queues)
+    }
+
+    #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
         let member = &mut self.board[queue];
         member.tag += member.span(cost);

@@ -34,6 +34,11 @@ impl Turns for Wrr {
     }
 
     #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        self.0.load_ahead(queues)
+    }
+
+    #[inline]
     fn served(&mut self, queue: u32, _: u32, head: Option<Head>) {
         self.0.served(queue, 1, head.map(counted));
     }
