@@ -4,8 +4,9 @@
 //! for Supporting TCP in Gigabit Routers with Per-Flow Queueing". So a short queue always finds room.
 //!
 //! In a deep buffer that head has left the cache, and costs many times more to drop than an arrival.
-//! There a [`Threshold`] keeps the buffer just short of full: Choudhury and Hahne, "Dynamic Queue
-//! Length Thresholds for Shared-Memory Packet Switches".
+//! So while a deep buffer is overloaded, a [`Threshold`] keeps it just short of full: Choudhury and
+//! Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches". Otherwise the head is
+//! the better packet to drop, since TCP needs a time-out to repair the loss of a transfer's tail.
 //!
 //! Each arrival is judged in its turn by what is queued then, so batching changes nothing.
 
@@ -15,8 +16,14 @@ use super::{
 };
 use crate::{BURST, Burst, DropReason, packet::Selection, units::Backlog};
 
-/// Fewer packets stay in the cache. They are also too few to spare any room for a threshold.
+/// A buffer of fewer packets stays in the cache, and has no room to spare for a threshold.
 const DEEP: u32 = 1024;
+
+/// A buffer that sends fewer packets for each that it drops is overloaded. TCP seldom loses as many.
+const SENT_PER_DROP: u32 = 8;
+
+/// So many drops beyond that rate are taken for a passing burst.
+const PASSING_DROPS: u32 = 256;
 
 /// The threshold applies in the last sixteenth of the buffer.
 const HEADROOM_PARTS: u64 = 16;
@@ -24,6 +31,29 @@ const HEADROOM_PARTS: u64 = 16;
 /// The publication's α, times the number of flows. However many they are, they then leave a 33rd of
 /// the buffer free. With a fixed α, thousands of flows would leave next to nothing.
 const MULTIPLE: u64 = 2 * HEADROOM_PARTS;
+
+/// A leaky bucket that drops fill and departures drain.
+#[derive(Default)]
+pub(super) struct Losses(u32);
+
+impl Losses {
+    const OVERLOAD: u32 = PASSING_DROPS * SENT_PER_DROP;
+
+    #[inline]
+    fn count_drops(&mut self, drops: u32) {
+        self.0 = (self.0 + drops * SENT_PER_DROP).min(2 * Self::OVERLOAD);
+    }
+
+    #[inline]
+    pub(super) fn count_departure(&mut self) {
+        self.0 = self.0.saturating_sub(1);
+    }
+}
+
+#[inline(always)]
+fn is_deep_and_overloaded(buffer: &FlowBuffer) -> bool {
+    (buffer.held().packets >= DEEP) & (buffer.losses.0 >= Losses::OVERLOAD)
+}
 
 /// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean backlog
 /// or one packet. The limits are kept multiplied by `flows`, which spares a division.
@@ -40,7 +70,7 @@ impl Threshold {
         let (FlowBuffer { limit, backlogged, .. }, held) = (buffer, buffer.held());
         let most = |limit: u64, held_now: u64, backlogged: u64| {
             let free = limit.saturating_sub(held_now);
-            let applies = (held.packets >= DEEP) & (free < limit / HEADROOM_PARTS);
+            let applies = is_deep_and_overloaded(buffer) & (free < limit / HEADROOM_PARTS);
             if applies { (MULTIPLE * free).max(backlogged) } else { u64::MAX }
         };
         Self {
@@ -76,6 +106,7 @@ pub(super) fn enqueue(scheduler: &mut impl FairScheduler, arrival: Queued, cx: &
     } else if arrival.moved || !Threshold::of(scheduler.buffer()).refuses(own, arrival.cost) {
         return scheduler.offer(listed, arrival, cx);
     }
+    scheduler.losses().count_drops(1);
     cx.drop(&arrival.packet, DropReason::QueueFull);
 }
 
@@ -117,6 +148,8 @@ pub(super) fn enqueue_burst(
         waiting = waiting.without(Selection::first(end));
     }
     cx.priority_bytes += u64::from(wire.cost_of_some(burst, waiting));
+    // The threshold refuses only in overload, which counting these any sooner would not end.
+    scheduler.losses().count_drops(refused.len() as u32);
     cx.turn_away(burst, refused);
 }
 
@@ -136,9 +169,10 @@ pub(super) fn make_room(
     {
         // Among more flows than places, this one packet may be as long as any queue.
         let is_longest = !has_priority
-            && buffer.held().packets >= DEEP
+            && is_deep_and_overloaded(buffer)
             && buffer.longest.would_lead(arrival.cost);
         let slot = buffer.longest.longest().filter(|_| !is_longest);
+        scheduler.losses().count_drops(1);
         let Some(victim) = slot.and_then(|slot| scheduler.push_out(slot, cx)) else { return false };
         freed += victim.cost;
         cx.drop(&victim.packet, DropReason::QueueFull);

@@ -1,8 +1,8 @@
 //! The buffer that a fair scheduler's flows share, and the count of who holds what.
 
 use super::{
-    Context, PacketPool, Queued, flow_table::FlowTable, longest_backlog::LongestBacklog,
-    packet_pool::PacketList,
+    Context, PacketPool, Queued, drop_rule::Losses, flow_table::FlowTable,
+    longest_backlog::LongestBacklog, packet_pool::PacketList,
 };
 use crate::{packet::FlowId, units::Backlog};
 
@@ -16,6 +16,8 @@ pub(super) trait FairScheduler {
     fn flows(&self) -> &FlowTable<Self::Flow>;
 
     fn buffer(&self) -> &FlowBuffer;
+
+    fn losses(&mut self) -> &mut Losses;
 
     /// Takes an arrival that the threshold has let by, with its flow's slot. It asks any AQM, and
     /// then [`super::drop_rule::make_room`].
@@ -64,13 +66,14 @@ pub(super) struct FlowBuffer {
     pub(super) priority: Backlog,
     pub(super) backlogged_flows: u32,
     pub(super) longest: LongestBacklog,
+    pub(super) losses: Losses,
 }
 
 impl FlowBuffer {
     pub(super) fn new(limit: Backlog, flows: u32) -> Self {
-        let (backlogged, priority) = Default::default();
+        let (backlogged, priority, losses) = Default::default();
         let longest = LongestBacklog::new(flows);
-        Self { limit, backlogged, priority, backlogged_flows: 0, longest }
+        Self { limit, backlogged, priority, backlogged_flows: 0, longest, losses }
     }
 
     #[inline]

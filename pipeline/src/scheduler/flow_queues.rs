@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use super::{
-    Claim, Context, Discipline, PacketPool, Queued, Queueing, drop_rule,
+    Claim, Context, Discipline, PacketPool, Queued, Queueing,
+    drop_rule::{self, Losses},
     flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
     flow_table::FlowTable,
     turns::{Forget, Head, Turns},
@@ -149,6 +150,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
 
     #[inline]
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.buffer.losses.count_departure();
         if self.loaded == 0 && self.buffer.backlogged_flows > LOOK_AHEAD as u32 {
             self.load_ahead(cx.pool);
         }
@@ -205,6 +207,11 @@ impl<T: Turns> FairScheduler for FlowQueues<T> {
     #[inline]
     fn buffer(&self) -> &FlowBuffer {
         &self.buffer
+    }
+
+    #[inline]
+    fn losses(&mut self) -> &mut Losses {
+        &mut self.buffer.losses
     }
 
     #[inline(always)]

@@ -113,14 +113,16 @@ fn a_call_loses_nothing_beside_nearly_as_many_flows_as_the_buffer_has_places() {
 }
 
 #[test]
-fn a_lone_flow_leaves_a_33rd_of_a_deep_buffer_free() {
+fn a_lone_flow_may_fill_a_deep_buffer_and_a_flood_leaves_a_33rd_of_it_free() {
     for name in FAIR_SCHEDULERS {
-        // Either buffer has 3300 places. One more packet goes straight out.
+        // Either buffer has 3300 places.
         for buffer in ["3300", "'3300kB'"] {
-            let link = link(&format!("rate = '1gbit'\nbuffer = {buffer}\nscheduler = '{name}'"));
-            let outcomes = fates(link, (0..4000).map(|_| (Nanos::ZERO, flow(0).frame(976))));
-            let sent = outcomes.iter().filter(|outcome| outcome.fate == Fate::Sent).count();
-            assert_near(sent as f64, 3201.0, 0.001);
+            for (mbps, places) in [(110.0, 3300.0), (200.0, 3200.0)] {
+                let toml = format!("rate = '100mbit'\nbuffer = {buffer}\nscheduler = '{name}'");
+                let mut bench = Bench::new(link(&toml), [Source::new(flow(0), 976, mbps)]);
+                bench.run(4.0);
+                assert_near(bench.link.counters().queued() as f64, places, 0.001);
+            }
         }
     }
 }

@@ -18,7 +18,7 @@ pub(super) use settings::Settings;
 use super::{
     Context, Discipline, PacketPool, Queued, Queueing, Shard,
     bucket_ring::BucketRing,
-    drop_rule,
+    drop_rule::{self, Losses},
     flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
     flow_table::FlowTable,
     striped_list::StripedList,
@@ -122,6 +122,7 @@ impl Discipline for Pfq {
 
     #[inline(always)]
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.buffer.losses.count_departure();
         if self.buffer.backlogged_flows == 0 || !self.priority.is_empty() {
             return self.take_priority(cx);
         }
@@ -203,6 +204,11 @@ impl FairScheduler for Pfq {
     #[inline]
     fn buffer(&self) -> &FlowBuffer {
         &self.buffer
+    }
+
+    #[inline]
+    fn losses(&mut self) -> &mut Losses {
+        &mut self.buffer.losses
     }
 
     #[inline(always)]
