@@ -1,33 +1,39 @@
-//! A queue for each flow, served in the order that some [`Turns`] gives. When the buffer is full
-//! the longest queue loses a packet: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing
-//! Strategies", sections 3.3 and 3.4.
+//! A queue for each flow, served in the order that some [`Turns`] gives: Kartvelishvili and
+//! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.3 and 3.4.
 
 use std::sync::Arc;
 
 use super::{
-    Claim, Context, Discipline, Queued, Queueing,
+    Claim, Context, Discipline, PacketPool, Queued, Queueing,
+    drop_rule::{self, Losses},
+    flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
     flow_table::FlowTable,
-    longest_backlog::{LongestBacklog, Neighbours},
-    packet_pool::PacketList,
     turns::{Forget, Head, Turns},
 };
 use crate::{
     Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::{FlowId, Packet, Selection},
-    units::{Backlog, ByteTime},
+    packet::{FlowId, Selection},
+    prefetch::warm,
+    units::ByteTime,
 };
 
 /// More than one, so that ended flows go faster than new ones come.
 const FORGOTTEN_PER_NEW_FLOW: usize = 2;
 
 #[derive(Default)]
-struct Flow {
-    packets: PacketList,
-    backlog: Backlog,
+pub(super) struct Flow {
+    queue: FlowQueue,
     red_count: u16,
     codel: CodelState,
+}
+
+impl AsRef<FlowQueue> for Flow {
+    #[inline]
+    fn as_ref(&self) -> &FlowQueue {
+        &self.queue
+    }
 }
 
 /// Adds up what one flow would have been sent had it always been backlogged.
@@ -65,13 +71,12 @@ pub(super) struct FlowQueues<T> {
     turns: T,
     flows: FlowTable<Flow>,
     claims: Arc<[Claim]>,
-    longest: LongestBacklog,
-    neighbours: Neighbours,
-    backlog: Backlog,
-    limit: Backlog,
+    buffer: FlowBuffer,
     service: ByteTime,
     aqm: Aqm,
     share: FairShare,
+    /// How many more packets may leave before the next flows are loaded.
+    loaded: usize,
 }
 
 impl<T: Turns> FlowQueues<T> {
@@ -81,13 +86,11 @@ impl<T: Turns> FlowQueues<T> {
             turns,
             flows: FlowTable::new(queueing.flows()),
             claims: Arc::clone(&queueing.claims),
-            longest: LongestBacklog::default(),
-            neighbours: Neighbours::new(queueing.flows()),
-            backlog: Backlog::default(),
-            limit: queueing.limit,
+            buffer: FlowBuffer::new(queueing.limit, queueing.flows()),
             service: ByteTime::at(queueing.rate),
             aqm: queueing.aqm.clone(),
             share: FairShare::default(),
+            loaded: 0,
         }
     }
 
@@ -104,31 +107,28 @@ impl<T: Turns> FlowQueues<T> {
         })
     }
 
-    /// Above its limit, as it can be after a reload, the buffer gives up no more than it takes in.
-    fn make_room(&mut self, arrival: &Queued, cx: &mut Context) -> bool {
-        let mut freed = 0;
-        while freed < arrival.cost && !cx.fits(arrival, self.backlog, self.limit) {
-            let Some(victim) = self.surrender(cx) else { return false };
-            freed += victim.cost;
-            cx.drop(&victim.packet, DropReason::QueueFull);
-        }
-        true
+    /// Loads what it takes to send a packet of each of the next flows, and to rank the one after.
+    fn load_ahead(&mut self, pool: &PacketPool) {
+        let (Self { flows, buffer, .. }, slots) = (&*self, &mut [0; LOOK_AHEAD]);
+        let slots = self.turns.load_ahead(slots).iter().copied();
+        let list = |slot| flows.peek(slot).queue.list;
+        warm(
+            slots.clone().map(|slot| u32::from(list(slot).is_empty()) ^ buffer.longest.touch(slot)),
+        );
+        warm(slots.clone().map(|slot| list(slot).touch_first(pool)));
+        warm(slots.map(|slot| list(slot).touch_second(pool)));
+        self.loaded = LOOK_AHEAD;
     }
 
     #[inline]
     fn take_head(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
-        let flow = &mut self.flows[slot];
-        let (head, old) = (flow.packets.pop(cx.pool)?, flow.backlog.bytes);
-        flow.backlog.remove(head.cost);
-        self.backlog.remove(head.cost);
-        self.longest.update(slot, old, flow.backlog.bytes, &mut self.neighbours);
-        Some(head)
+        self.buffer.pop((slot, &mut self.flows[slot].queue), cx.pool)
     }
 
     /// The head that a flow is left with. Without one it may be struck off.
     #[inline]
     fn head_left(&mut self, slot: u32, cx: &Context) -> Option<Head> {
-        let head = self.flows[slot].packets.first(cx.pool).map(Head::of);
+        let head = self.flows[slot].queue.list.first(cx.pool).map(Head::of);
         if head.is_none() {
             self.share.change_flows(-1);
             if !self.turns.remembers() {
@@ -140,58 +140,28 @@ impl<T: Turns> FlowQueues<T> {
 }
 
 impl<T: Turns> Discipline for FlowQueues<T> {
-    #[inline]
-    fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
-        let packet = &arrival.packet;
-        let mut listed = self.flows.find(packet.flow);
-        let own = listed.map(|slot| self.flows[slot].backlog).unwrap_or_default();
-        if let (Aqm::Wred(wred), Some(slot)) = (&self.aqm, listed)
-            && !(own.is_empty() || arrival.moved)
-        {
-            let share = self.service.shared_by(self.share.backlogged_flows);
-            let count = &mut self.flows[slot].red_count;
-            let signal = wred.judge_flow(packet.colour, own, share, count, cx.random);
-            if !cx.survives(signal, packet, DropReason::QueueWred) {
-                return;
-            }
-        }
-        if !cx.fits(&arrival, self.backlog, self.limit) {
-            let own_fault = self.longest.would_lead(own.bytes + u64::from(arrival.cost));
-            if own_fault || !self.make_room(&arrival, cx) {
-                return cx.drop(packet, DropReason::QueueFull);
-            }
-            listed = self.flows.find(packet.flow);
-        }
-        let Some(slot) = listed.or_else(|| self.list(packet.flow, cx.now)) else {
-            return cx.drop(packet, DropReason::QueueFull);
-        };
+    fn enqueue(&mut self, arrival: Queued, cx: &mut Context) {
+        drop_rule::enqueue(self, arrival, cx);
+    }
 
-        let claim = &self.claims[usize::from(packet.class)];
-        arrival.lane = if claim.latency_critical { Lane::Priority } else { Lane::Backlogged };
-        if claim.latency_critical && !arrival.moved {
-            cx.priority_bytes += u64::from(arrival.cost);
-        }
-        let flow = &mut self.flows[slot];
-        let old = flow.backlog.bytes;
-        if old == 0 {
-            self.share.change_flows(1);
-            self.turns.join(slot, claim, Head::of(&arrival));
-        }
-        flow.backlog.add(arrival.cost);
-        self.backlog.add(arrival.cost);
-        self.longest.update(slot, old, flow.backlog.bytes, &mut self.neighbours);
-        flow.packets.push(arrival, cx.pool);
+    fn enqueue_burst(&mut self, burst: &Burst, chosen: Selection, cx: &mut Context) {
+        drop_rule::enqueue_burst(self, burst, chosen, cx);
     }
 
     #[inline]
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.buffer.losses.count_departure();
+        if self.loaded == 0 && self.buffer.backlogged_flows > LOOK_AHEAD as u32 {
+            self.load_ahead(cx.pool);
+        }
+        self.loaded = self.loaded.saturating_sub(1);
         let slot = self.turns.next()?;
         let next = loop {
             // CoDel spares a flow's last packet, so there is always one.
             let next = self.take_head(slot, cx)?;
             let Aqm::Codel(codel) = &self.aqm else { break next };
             let (flow, sojourn) = (&mut self.flows[slot], cx.now - next.arrived);
-            let left = flow.backlog.bytes;
+            let left = flow.queue.backlog().bytes;
             let signal = codel.judge(&mut flow.codel, sojourn, left, self.service, cx.now);
             if cx.survives(signal, &next.packet, DropReason::QueueCodel) {
                 break next;
@@ -204,11 +174,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     }
 
     fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
-        let slot = self.longest.longest()?;
-        let taken = self.take_head(slot, cx)?;
-        let head = self.head_left(slot, cx);
-        self.turns.head_dropped(slot, head);
-        Some(taken)
+        self.push_out(self.buffer.longest.longest()?, cx)
     }
 
     fn link_went_idle(&mut self, _: Nanos) {
@@ -228,9 +194,67 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     fn bypass(&mut self, burst: &Burst, _: &mut Context) -> (Selection, Lane) {
         (Selection::first(burst.len), Lane::Backlogged)
     }
+}
+
+impl<T: Turns> FairScheduler for FlowQueues<T> {
+    type Flow = Flow;
 
     #[inline]
-    fn prepare(&self, packets: &[Packet]) {
-        self.flows.prefetch(packets.iter().map(|packet| packet.flow));
+    fn flows(&self) -> &FlowTable<Flow> {
+        &self.flows
+    }
+
+    #[inline]
+    fn buffer(&self) -> &FlowBuffer {
+        &self.buffer
+    }
+
+    #[inline]
+    fn losses(&mut self) -> &mut Losses {
+        &mut self.buffer.losses
+    }
+
+    #[inline(always)]
+    fn offer(&mut self, mut listed: Option<u32>, mut arrival: Queued, cx: &mut Context) {
+        let packet = &arrival.packet;
+        let own = listed.map(|slot| self.flows[slot].queue.backlog()).unwrap_or_default();
+        if let (Aqm::Wred(wred), Some(slot)) = (&self.aqm, listed)
+            && !(own.is_empty() || arrival.moved)
+        {
+            let share = self.service.shared_by(self.share.backlogged_flows);
+            let count = &mut self.flows[slot].red_count;
+            let signal = wred.judge_flow(packet.colour, own, share, count, cx.random);
+            if !cx.survives(signal, packet, DropReason::QueueWred) {
+                return;
+            }
+        }
+        if !cx.fits(&arrival, self.buffer.held(), self.buffer.limit) {
+            if !drop_rule::make_room(self, &arrival, false, cx) {
+                return cx.drop(packet, DropReason::QueueFull);
+            }
+            listed = self.flows.find(packet.flow);
+        }
+        let Some(slot) = listed.or_else(|| self.list(packet.flow, cx.now)) else {
+            return cx.drop(packet, DropReason::QueueFull);
+        };
+
+        let claim = &self.claims[usize::from(packet.class)];
+        arrival.lane = if claim.latency_critical { Lane::Priority } else { Lane::Backlogged };
+        if claim.latency_critical && !arrival.moved {
+            cx.priority_bytes += u64::from(arrival.cost);
+        }
+        let queue = &mut self.flows[slot].queue;
+        if queue.list.is_empty() {
+            self.share.change_flows(1);
+            self.turns.join(slot, claim, Head::of(&arrival));
+        }
+        self.buffer.push((slot, queue), arrival, cx.pool);
+    }
+
+    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
+        let taken = self.take_head(slot, cx)?;
+        let head = self.head_left(slot, cx);
+        self.turns.head_dropped(slot, head);
+        Some(taken)
     }
 }

@@ -9,6 +9,7 @@ mod conditioning;
 mod core_stateless;
 mod crowds;
 mod defer;
+mod drop_rule;
 mod every_discipline;
 mod fair_queueing;
 mod home;

@@ -1,0 +1,181 @@
+//! Which packet a fair scheduler drops when its buffer runs short: one of a long queue.
+//!
+//! A full buffer makes room at the head of a longest queue: Suter et al., "Buffer Management Schemes
+//! for Supporting TCP in Gigabit Routers with Per-Flow Queueing". So a short queue always finds room.
+//!
+//! In a deep buffer that head has left the cache, and costs many times more to drop than an arrival.
+//! So while a deep buffer is overloaded, a [`Threshold`] keeps it just short of full: Choudhury and
+//! Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches". Otherwise the head is
+//! the better packet to drop, since TCP needs a time-out to repair the loss of a transfer's tail.
+//!
+//! Each arrival is judged in its turn by what is queued then, so batching changes nothing.
+
+use super::{
+    Context, Queued,
+    flow_buffer::{FairScheduler, FlowBuffer},
+};
+use crate::{BURST, Burst, DropReason, packet::Selection, units::Backlog};
+
+/// A buffer of fewer packets stays in the cache, and has no room to spare for a threshold.
+const DEEP: u32 = 1024;
+
+/// A buffer that sends fewer packets for each that it drops is overloaded. TCP seldom loses as many.
+const SENT_PER_DROP: u32 = 8;
+
+/// So many drops beyond that rate are taken for a passing burst.
+const PASSING_DROPS: u32 = 256;
+
+/// The threshold applies in the last sixteenth of the buffer.
+const HEADROOM_PARTS: u64 = 16;
+
+/// The publication's α, times the number of flows. However many they are, they then leave a 33rd of
+/// the buffer free. With a fixed α, thousands of flows would leave next to nothing.
+const MULTIPLE: u64 = 2 * HEADROOM_PARTS;
+
+/// A leaky bucket that drops fill and departures drain.
+#[derive(Default)]
+pub(super) struct Losses(u32);
+
+impl Losses {
+    const OVERLOAD: u32 = PASSING_DROPS * SENT_PER_DROP;
+
+    #[inline]
+    fn count_drops(&mut self, drops: u32) {
+        self.0 = (self.0 + drops * SENT_PER_DROP).min(2 * Self::OVERLOAD);
+    }
+
+    #[inline]
+    pub(super) fn count_departure(&mut self) {
+        self.0 = self.0.saturating_sub(1);
+    }
+}
+
+#[inline(always)]
+fn is_deep_and_overloaded(buffer: &FlowBuffer) -> bool {
+    (buffer.held().packets >= DEEP) & (buffer.losses.0 >= Losses::OVERLOAD)
+}
+
+/// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean backlog
+/// or one packet. The limits are kept multiplied by `flows`, which spares a division.
+#[derive(Clone, Copy)]
+struct Threshold {
+    flows: u64,
+    packets: u64,
+    bytes: u64,
+}
+
+impl Threshold {
+    #[inline(always)]
+    fn of(buffer: &FlowBuffer) -> Self {
+        let (FlowBuffer { limit, backlogged, .. }, held) = (buffer, buffer.held());
+        let most = |limit: u64, held_now: u64, backlogged: u64| {
+            let free = limit.saturating_sub(held_now);
+            let applies = is_deep_and_overloaded(buffer) & (free < limit / HEADROOM_PARTS);
+            if applies { (MULTIPLE * free).max(backlogged) } else { u64::MAX }
+        };
+        Self {
+            flows: buffer.backlogged_flows.into(),
+            packets: most(limit.packets.into(), held.packets.into(), backlogged.packets.into()),
+            bytes: most(limit.bytes, held.bytes, backlogged.bytes),
+        }
+    }
+
+    /// Whether a flow that holds `own` must lose an arrival.
+    #[inline(always)]
+    fn refuses(self, own: Backlog, cost: u32) -> bool {
+        let too_many = (u64::from(own.packets) + 1) * self.flows > self.packets;
+        let too_long = (own.bytes + u64::from(cost)) * self.flows > self.bytes;
+        !own.is_empty() & (too_many | too_long)
+    }
+}
+
+/// Whether a deep buffer is full of priority packets, as in a flood of new flows. Nothing can be
+/// pushed out, so an arrival is dropped without a look at its flow, and taken to be one of the flood.
+#[inline(always)]
+fn is_flooded(buffer: &FlowBuffer, cx: &Context) -> bool {
+    buffer.priority.packets >= DEEP
+        && buffer.backlogged_flows == 0
+        && !buffer.priority.has_room(cx.wire.cost(0), buffer.limit)
+}
+
+#[inline(always)]
+pub(super) fn enqueue(scheduler: &mut impl FairScheduler, arrival: Queued, cx: &mut Context) {
+    let (listed, own) = scheduler.find(arrival.packet.flow);
+    if !arrival.moved && is_flooded(scheduler.buffer(), cx) {
+        cx.priority_bytes += u64::from(arrival.cost);
+    } else if arrival.moved || !Threshold::of(scheduler.buffer()).refuses(own, arrival.cost) {
+        return scheduler.offer(listed, arrival, cx);
+    }
+    scheduler.losses().count_drops(1);
+    cx.drop(&arrival.packet, DropReason::QueueFull);
+}
+
+/// Does what [`enqueue`] would with each packet in turn, but looks the flows up together and drops
+/// the refused packets together.
+#[inline(always)]
+pub(super) fn enqueue_burst(
+    scheduler: &mut impl FairScheduler,
+    burst: &Burst,
+    chosen: Selection,
+    cx: &mut Context,
+) {
+    let (mut waiting, mut refused, mut slots, wire) = (chosen, chosen, [0; BURST], cx.wire);
+    // In a flood, the first few packets take all the room.
+    let step = if scheduler.buffer().priority.packets >= DEEP { BURST / 4 } else { BURST };
+    'burst: for first in (0..burst.len).step_by(step) {
+        if is_flooded(scheduler.buffer(), cx) {
+            break;
+        }
+        let end = burst.len.min(first + step);
+        let ids = burst.packets[first..end].iter().map(|packet| packet.flow);
+        scheduler.flows().locate(ids, &mut slots[first..end]);
+        let mut threshold = Threshold::of(scheduler.buffer());
+        for index in waiting.within(Selection::first(end)) {
+            let (packet, slot) = (&burst.packets[index], slots[index]);
+            let (listed, own) = scheduler.find_from(slot, packet.flow);
+            let arrival = Queued::new(*packet, burst.arrived, wire);
+            if threshold.refuses(own, arrival.cost) {
+                continue;
+            }
+            refused.remove(index);
+            scheduler.offer(listed, arrival, cx);
+            if is_flooded(scheduler.buffer(), cx) {
+                waiting = waiting.without(Selection::first(index + 1));
+                break 'burst;
+            }
+            threshold = Threshold::of(scheduler.buffer());
+        }
+        waiting = waiting.without(Selection::first(end));
+    }
+    cx.priority_bytes += u64::from(wire.cost_of_some(burst, waiting));
+    // The threshold refuses only in overload, which counting these any sooner would not end.
+    scheduler.losses().count_drops(refused.len() as u32);
+    cx.turn_away(burst, refused);
+}
+
+/// False if the arrival must go instead. Above its limit, as it can be after a reload, the buffer
+/// gives up no more than it takes in.
+#[inline(always)]
+pub(super) fn make_room(
+    scheduler: &mut impl FairScheduler,
+    arrival: &Queued,
+    has_priority: bool,
+    cx: &mut Context,
+) -> bool {
+    let mut freed = 0;
+    while let buffer = scheduler.buffer()
+        && freed < arrival.cost
+        && !cx.fits(arrival, buffer.held(), buffer.limit)
+    {
+        // Among more flows than places, this one packet may be as long as any queue.
+        let is_longest = !has_priority
+            && is_deep_and_overloaded(buffer)
+            && buffer.longest.would_lead(arrival.cost);
+        let slot = buffer.longest.longest().filter(|_| !is_longest);
+        scheduler.losses().count_drops(1);
+        let Some(victim) = slot.and_then(|slot| scheduler.push_out(slot, cx)) else { return false };
+        freed += victim.cost;
+        cx.drop(&victim.packet, DropReason::QueueFull);
+    }
+    true
+}

@@ -1,0 +1,115 @@
+//! The buffer that a fair scheduler's flows share, and the count of who holds what.
+
+use super::{
+    Context, PacketPool, Queued, drop_rule::Losses, flow_table::FlowTable,
+    longest_backlog::LongestBacklog, packet_pool::PacketList,
+};
+use crate::{packet::FlowId, units::Backlog};
+
+/// With more flows than stay in the cache, this many are loaded together before their turns.
+pub(super) const LOOK_AHEAD: usize = 32;
+
+/// A discipline whose flows have their own queues in a [`FlowBuffer`], as [`super::drop_rule`] sees it.
+pub(super) trait FairScheduler {
+    type Flow: Default + AsRef<FlowQueue>;
+
+    fn flows(&self) -> &FlowTable<Self::Flow>;
+
+    fn buffer(&self) -> &FlowBuffer;
+
+    fn losses(&mut self) -> &mut Losses;
+
+    /// Takes an arrival that the threshold has let by, with its flow's slot. It asks any AQM, and
+    /// then [`super::drop_rule::make_room`].
+    fn offer(&mut self, listed: Option<u32>, arrival: Queued, cx: &mut Context);
+
+    /// Takes a flow's first packet, at no cost to its service.
+    fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued>;
+
+    /// A flow's slot, and what it has queued.
+    #[inline(always)]
+    fn find(&self, id: FlowId) -> (Option<u32>, Backlog) {
+        let listed = self.flows().find(id);
+        (listed, listed.map(|slot| self.flows()[slot].as_ref().backlog()).unwrap_or_default())
+    }
+
+    /// The same, for a flow that is likely to be in `slot`. If it has packets there, it is still listed.
+    #[inline(always)]
+    fn find_from(&self, slot: u32, id: FlowId) -> (Option<u32>, Backlog) {
+        match self.flows().get(slot, id).map(|flow| flow.as_ref().backlog()) {
+            Some(own) if !own.is_empty() => (Some(slot), own),
+            _ => self.find(id),
+        }
+    }
+}
+
+/// One flow's packets. Its counts are short, so that a flow fits a cache line.
+#[derive(Clone, Copy, Default)]
+pub(super) struct FlowQueue {
+    pub(super) list: PacketList,
+    packets: u32,
+    bytes: u32,
+}
+
+impl FlowQueue {
+    #[inline]
+    pub(super) fn backlog(&self) -> Backlog {
+        Backlog { packets: self.packets, bytes: self.bytes.into() }
+    }
+}
+
+pub(super) struct FlowBuffer {
+    pub(super) limit: Backlog,
+    /// In the flows' own queues.
+    pub(super) backlogged: Backlog,
+    /// In PFQ's priority queue.
+    pub(super) priority: Backlog,
+    pub(super) backlogged_flows: u32,
+    pub(super) longest: LongestBacklog,
+    pub(super) losses: Losses,
+}
+
+impl FlowBuffer {
+    pub(super) fn new(limit: Backlog, flows: u32) -> Self {
+        let (backlogged, priority, losses) = Default::default();
+        let longest = LongestBacklog::new(flows);
+        Self { limit, backlogged, priority, backlogged_flows: 0, longest, losses }
+    }
+
+    #[inline]
+    pub(super) fn held(&self) -> Backlog {
+        Backlog {
+            packets: self.backlogged.packets + self.priority.packets,
+            bytes: self.backlogged.bytes + self.priority.bytes,
+        }
+    }
+
+    /// `queue` is that of the flow in `slot`.
+    #[inline(always)]
+    pub(super) fn push(
+        &mut self,
+        (slot, queue): (u32, &mut FlowQueue),
+        arrival: Queued,
+        pool: &mut PacketPool,
+    ) {
+        self.longest.update(slot, queue.bytes, queue.bytes + arrival.cost);
+        self.backlogged_flows += u32::from(queue.packets == 0);
+        self.backlogged.add(arrival.cost);
+        (queue.packets, queue.bytes) = (queue.packets + 1, queue.bytes + arrival.cost);
+        queue.list.push(arrival, pool);
+    }
+
+    #[inline(always)]
+    pub(super) fn pop(
+        &mut self,
+        (slot, queue): (u32, &mut FlowQueue),
+        pool: &mut PacketPool,
+    ) -> Option<Queued> {
+        let head = queue.list.pop(pool)?;
+        self.longest.update(slot, queue.bytes, queue.bytes - head.cost);
+        (queue.packets, queue.bytes) = (queue.packets - 1, queue.bytes - head.cost);
+        self.backlogged_flows -= u32::from(queue.packets == 0);
+        self.backlogged.remove(head.cost);
+        Some(head)
+    }
+}
