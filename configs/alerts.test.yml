@@ -177,6 +177,20 @@ tests:
               description: Look for an attack with weir flows. If there is none, it needs more capacity.
 
   - input_series:
+      - series: 'weir_link_longest_flow_wait_seconds{instance="box",link="down"}'
+        values: 8x20 90x20
+    interval: 1m
+    alert_rule_test:
+      - {alertname: WeirFlowsWait, eval_time: 20m, exp_alerts: []}
+      - alertname: WeirFlowsWait
+        eval_time: 38m
+        exp_alerts:
+          - exp_labels: {link: down, instance: box, severity: warning}
+            exp_annotations:
+              summary: Downloads on link down of box wait 1m 30s for a place.
+              description: See who with weir flows --waiting. If it is no attack, the link or their site needs more capacity.
+
+  - input_series:
       - series: 'weir_link_events_total{instance="box",link="down",event="flow_would_be_refused"}'
         values: 0x10 50+50x20
     interval: 1m

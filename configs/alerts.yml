@@ -97,6 +97,14 @@ groups:
           summary: Link {{ $labels.link }} on {{ $labels.instance }} is overloaded, and refuses new flows.
           description: Look for an attack with weir flows. If there is none, it needs more capacity.
 
+      - alert: WeirFlowsWait
+        expr: weir_link_longest_flow_wait_seconds > 10
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Downloads on link {{ $labels.link }} of {{ $labels.instance }} wait {{ $value | humanizeDuration }} for a place.
+          description: See who with weir flows --waiting. If it is no attack, the link or their site needs more capacity.
+
       - alert: WeirWouldRefuseFlows
         expr: rate(weir_link_events_total{event="flow_would_be_refused"}[5m]) > 0
         for: 15m

@@ -146,7 +146,8 @@ def test_the_demo_runs_as_an_ordinary_user(folder):
     user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
     line = [shutil.copy(WEIR, folder), "demo", "--json"]
     output = subprocess.check_output(line, cwd=folder, env={}, timeout=60, **user)
-    fifo, protected = (json.loads(output)[name] for name in ("fifo", "cross_protect"))
+    outcomes = json.loads(output)
+    fifo, protected, defer = (outcomes[name] for name in ("fifo", "cross_protect", "defer"))
     # The buffer is 50 ms, and 100 Mbit/s has room for 20 of the 69 greedy flows at 5 Mbit/s.
     assert fifo["voice_delay_median_seconds"] > 0.04
     assert protected["voice_delay_median_seconds"] < fifo["voice_delay_median_seconds"] / 5
@@ -155,3 +156,6 @@ def test_the_demo_runs_as_an_ordinary_user(folder):
     assert fifo["refused_flows"] == 0
     assert 69 - 2 * 20 <= protected["refused_flows"] < 60
     assert protected["fairness"] > max(0.95, fifo["fairness"])
+    assert defer["refused_flows"] == 0 and 69 - 2 * 20 <= defer["waiting_flows"] < 60
+    assert max(defer["voice_loss_ratio"], defer["late_voice_loss_ratio"]) < 0.01
+    assert protected["late_voice_loss_ratio"] > 0.5

@@ -1,6 +1,7 @@
 //! `weir sim`, as the built program.
 
 mod files;
+mod overload;
 mod publications;
 mod sources;
 

@@ -13,9 +13,8 @@ use crate::{
 /// How often a subscriber's gate gets a sample. It is a few rounds among their flows.
 pub(crate) const SUBSCRIBER_SAMPLE: Nanos = Nanos::from_millis(10);
 
-/// A subscriber whose queue runs empty for a moment goes this long without a sample. Only time beyond
-/// that is taken for idle.
-const BETWEEN_QUEUES: Nanos = Nanos(3 * SUBSCRIBER_SAMPLE.0);
+/// A subscriber's new queue can go this long without a sample. So only time beyond that is taken for idle.
+pub(super) const UNMEASURED: Nanos = Nanos(3 * SUBSCRIBER_SAMPLE.0);
 
 /// The thresholds of [`super::measured_sum`].
 #[derive(Clone, Copy, Debug)]
@@ -111,7 +110,7 @@ impl Bottleneck<'_> {
     pub(crate) fn measure(&self, sample: &Sample, thresholds: &Thresholds, now: Nanos) {
         let (latest, start) = (Load::of(sample), now - sample.span);
         self.gate.is_measured.store(true, Relaxed);
-        let idle = start - BETWEEN_QUEUES - Nanos(self.gate.measured_until.swap(now.0, Relaxed));
+        let idle = start - UNMEASURED - Nanos(self.gate.measured_until.swap(now.0, Relaxed));
         if self.average().capacity <= 0.0 {
             self.store(Load::idle(latest.capacity));
         }
@@ -136,7 +135,7 @@ impl Bottleneck<'_> {
     /// time as idle.
     pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
         let Gate { is_measured, measured_until, .. } = self.gate;
-        let end = now - BETWEEN_QUEUES;
+        let end = now - UNMEASURED;
         let claim = |until| (end - Nanos(until) >= SUBSCRIBER_SAMPLE).then_some(end.0);
         if !is_measured.load(Relaxed)
             && self.average().capacity > 0.0

@@ -35,7 +35,7 @@ fn downloads(numbers: std::ops::Range<u32>, mbps: f64, gap: f64) -> impl Iterato
 fn running_flows_keep_nine_tenths_of_the_floor_under_any_crowd_and_the_link_stays_full() {
     // The running flows, and the crowd's number, frame length and rate.
     for (running, crowd, length, mbps) in
-        [(10, 300, 200, 3.0), (20, 500, 1514, 3.0), (5, 400, 600, 0.7), (15, 2000, 214, 0.1)]
+        [(10, 300, 200, 3.0), (20, 500, 1514, 3.0), (5, 400, 600, 0.7), (15, 2000, 214, 0.1), (10, 40, 1514, 200.0)]
     {
         for (name, link, others) in bottlenecks_with_pfq(50.0) {
             let start = |n| 3.0 + 0.005 * f64::from(n) / f64::from(crowd);

@@ -21,6 +21,7 @@ use table::{Flow, State, Table};
 use super::{
     Bottleneck, Settings, Thresholds,
     flow_list::{Moment, span_of_ticks},
+    gate::UNMEASURED,
 };
 use crate::{
     counters::DropReason,
@@ -111,7 +112,10 @@ impl Deferral {
         (now, moment): (Nanos, Moment),
     ) -> Verdict {
         let rank = self.meter(flow, bytes, moment);
-        let (is_heavy, is_overloaded) = (flow.count > self.page_bytes, line.is_overloaded(now));
+        let is_overloaded = line.is_overloaded(now);
+        // A crowd of fast flows must not get its places before anybody has measured it.
+        let is_measured = is_overloaded || moment.since(flow.since) >= UNMEASURED;
+        let is_heavy = flow.count > self.page_bytes && is_measured;
         if is_heavy || is_overloaded {
             at.count_idle_time(&self.thresholds, now);
         }

@@ -1,0 +1,52 @@
+//! What admission is worth to users who give up. docs/admission.md has the figures.
+
+use crate::Json;
+
+#[test]
+fn defer_wastes_little_in_overload_and_spares_calls_and_pages() {
+    let folder = crate::folder_with("");
+    let variants = ["fair-200", "enforce-200", "defer-200", "defer-90"];
+    let args = variants.iter().flat_map(|variant| ["--variant", variant]);
+    let args = Vec::from_iter(["overload", "--json"].into_iter().chain(args));
+    let run =
+        Json(serde_json::from_str(&crate::stdout(crate::sim(folder.path(), &args))).expect("JSON"));
+    let useful =
+        |variant, flow| run.variant(variant).flow(flow).number("transfers/useful_goodput_bps");
+    let both = |variant| useful(variant, "downloads") + useful(variant, "pages");
+
+    // Calls take 2 of the 20 Mbit/s, waiting flows' trickle 1, and headers a 28th of the rest.
+    assert!(both("defer-200") > 0.85 * 17e6 * 27.0 / 28.0, "{}", both("defer-200"));
+    assert!(both("defer-200") > 2.0 * both("fair-200"));
+    assert!(useful("defer-200", "pages") > 1.5 * useful("enforce-200", "pages"));
+    for variant in ["defer-90", "defer-200"] {
+        let (calls, pages) =
+            (run.variant(variant).flow("calls"), run.variant(variant).flow("pages"));
+        assert_eq!(calls.number("dropped_packets") + calls.number("refused_packets"), 0.0);
+        assert!(calls.wait_ms("max") < 5.0, "{variant}");
+        assert_eq!(pages.number("transfers/abandoned_flows"), 0.0, "{variant}");
+    }
+}
+
+#[test]
+fn a_user_gives_up_at_a_deadline_or_once_the_transfer_has_fallen_behind() {
+    // 10 MB take a little over 8 s at 10 Mbit/s.
+    for (keys, finished) in [
+        ("deadline = { time = '8s' }", 0.0),
+        ("deadline = { time = '5s', rate = '20mbit' }", 1.0),
+        ("patience = { time = '1s', rate = '9mbit' }", 1.0),
+        // It falls a second behind every two.
+        ("patience = { time = '3s', rate = '20mbit' }", 0.0),
+    ] {
+        let run = Json::of_text(&format!(
+            "duration = '12s'\nlinks.line = {{ from = 'a', to = 'b', rate = '10mbit' }}\n\
+             flows.one = {{ kind = 'tcp', delay = '5ms', size = '10MB', {keys} }}"
+        ));
+        let ended = |key| run.flow("one").number(&format!("transfers/{key}"));
+        assert_eq!(
+            [ended("finished_flows"), ended("abandoned_flows")],
+            [finished, 1.0 - finished],
+            "{keys}"
+        );
+        assert_eq!(ended("useful_goodput_bps"), finished * 80e6 / 12.0, "{keys}");
+    }
+}
