@@ -22,6 +22,7 @@ pub(crate) struct Thresholds {
     /// In bytes a second.
     pub(super) min_fair_rate: f32,
     pub(super) max_priority_load: f32,
+    pub(super) page_bytes: f32,
 }
 
 impl Thresholds {
@@ -195,7 +196,7 @@ impl Bottleneck<'_> {
             (None, _) if self.has_much_priority(thresholds) => Some(0.0),
             (None, Some(flows)) => Some(average.places(thresholds.min_fair_rate, flows)),
             (Some(line), _) if line.is_overloaded(now) => left_by_line,
-            (Some(_), Some(flows)) => Some(Line::places(&average, 0.0, flows, thresholds)),
+            (Some(line), Some(flows)) => Some(line.places(&average, flows, thresholds)),
             (_, None) => Some(f32::INFINITY),
         };
         places.inspect(|&places| budget.grant(places));

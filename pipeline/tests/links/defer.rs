@@ -34,23 +34,28 @@ fn downloads(numbers: std::ops::Range<u32>, mbps: f64, gap: f64) -> impl Iterato
 #[test]
 fn running_flows_keep_nine_tenths_of_the_floor_under_any_crowd_and_the_link_stays_full() {
     // The running flows, and the crowd's number, frame length and rate.
-    for (running, crowd, length, mbps) in
-        [(10, 300, 200, 3.0), (20, 500, 1514, 3.0), (5, 400, 600, 0.7), (15, 2000, 214, 0.1), (10, 40, 1514, 200.0)]
-    {
+    for (running, crowd, length, mbps) in [
+        (10, 300, 200, 3.0),
+        (20, 500, 1514, 3.0),
+        (5, 400, 600, 0.7),
+        (15, 2000, 214, 0.1),
+        (10, 40, 1514, 200.0),
+    ] {
         for (name, link, others) in bottlenecks_with_pfq(50.0) {
             let start = |n| 3.0 + 0.005 * f64::from(n) / f64::from(crowd);
             let crowd =
                 (0..crowd).map(|n| Source::new(flow(100 + n), length, mbps).during(start(n), 9.0));
             let sources = Vec::from_iter(downloads(0..running, 4.0, 0.1).chain(crowd));
-            let own = sources.len();
+            // What a subscriber leaves of their share goes to the neighbour.
+            let capacity = if others.is_empty() { 50.0 } else { 100.0 };
             let mut bench = Bench::new(link, sources.into_iter().chain(others));
             for (from, until) in [(3.3, 3.8), (3.8, 4.8)] {
-                let reports = &bench.measure(from, until)[..own];
+                let reports = &bench.measure(from, until);
                 let slowest =
                     reports[..running as usize].iter().map(|flow| flow.mbps).fold(9.0, f64::min);
                 let case = format!("{name}, {length} B at {mbps} Mbit/s, from {from} s");
                 assert!(slowest >= 0.9 * FLOOR, "{case}: {slowest} Mbit/s");
-                assert!(total_mbps(reports) >= 0.95 * 50.0, "{case}: {}", total_mbps(reports));
+                assert!(total_mbps(reports) >= 0.95 * capacity, "{case}: {}", total_mbps(reports));
                 assert!(reports.iter().all(|flow| flow.refused == 0));
             }
         }

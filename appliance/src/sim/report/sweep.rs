@@ -9,17 +9,17 @@ const X_LABEL: &str = "offered load, %";
 /// The end of a title, its unit, and its value for a table of flows that it applies to.
 type Figure = (&'static str, &'static str, fn(&FlowResult) -> Option<f64>);
 
-const FIGURES: [Figure; 5] = [
+const FIGURES: [Figure; 6] = [
     ("useful goodput", "Mbit/s", |flow| Some(flow.transfers?.useful_goodput_bps / 1e6)),
     ("finished", "%", |flow| {
         let ended = flow.transfers?;
         Some(percent(ended.finished_flows, ended.finished_flows + ended.abandoned_flows))
     }),
     ("time to finish, p95", "s", |flow| Some(flow.completion_seconds?.p95)),
-    ("lost or refused", "% of packets", |flow| {
-        let lost = flow.dropped_packets + flow.refused_packets;
-        flow.transfers.is_none().then(|| percent(lost, lost + flow.delivered_packets))
+    ("refused", "%", |flow| {
+        flow.transfers.is_none().then(|| percent(flow.refused_flows, flow.started_flows))
     }),
+    ("loss", "%", |flow| flow.transfers.is_none().then_some(100.0 * flow.loss)),
     ("wait, p99", "ms", |flow| {
         flow.queue_delay_seconds.filter(|_| flow.transfers.is_none()).map(|wait| wait.p99 * 1e3)
     }),

@@ -11,6 +11,7 @@
 
 mod line;
 mod table;
+mod tickets;
 
 use std::sync::Arc;
 
@@ -128,13 +129,14 @@ impl Deferral {
                 return Verdict::Pass;
             } else {
                 (flow.state, flow.since, flow.count) =
-                    (State::Waiting, flow.last, line.take_ticket());
+                    (State::Waiting, flow.last, line.tickets.take());
                 return Verdict::Defer;
             }
             return Verdict::Protect { has_waited: false };
         }
-        let limits = || (at.average().capacity, self.page_bytes);
-        if !is_overloaded || line.pass_new((rank, bytes), limits(), now) {
+        if !is_overloaded
+            || line.pass_new((rank, bytes), at.average().capacity, &self.thresholds, now)
+        {
             return Verdict::PassAsNew;
         }
         if is_exempt() {
@@ -176,7 +178,7 @@ impl Deferral {
         (now, moment): (Nanos, Moment),
     ) -> Verdict {
         at.count_idle_time(&self.thresholds, now);
-        if line.answer(flow.count) {
+        if line.tickets.answer(flow.count) {
             line.note_resumed_flow();
             return Verdict::Protect { has_waited: true };
         }
