@@ -55,6 +55,12 @@ fn is_deep_and_overloaded(buffer: &FlowBuffer) -> bool {
     (buffer.held().packets >= DEEP) & (buffer.losses.0 >= Losses::OVERLOAD)
 }
 
+/// What is free, once `held` has reached the headroom.
+#[inline(always)]
+fn headroom_left(limit: u64, held: u64) -> Option<u64> {
+    Some(limit.saturating_sub(held)).filter(|&free| free < limit / HEADROOM_PARTS)
+}
+
 /// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean backlog
 /// or one packet. The limits are kept multiplied by `flows`, which spares a division.
 #[derive(Clone, Copy)]
@@ -68,10 +74,9 @@ impl Threshold {
     #[inline(always)]
     fn of(buffer: &FlowBuffer) -> Self {
         let (FlowBuffer { limit, backlogged, .. }, held) = (buffer, buffer.held());
-        let most = |limit: u64, held_now: u64, backlogged: u64| {
-            let free = limit.saturating_sub(held_now);
-            let applies = is_deep_and_overloaded(buffer) & (free < limit / HEADROOM_PARTS);
-            if applies { (MULTIPLE * free).max(backlogged) } else { u64::MAX }
+        let most = |limit: u64, held: u64, backlogged: u64| {
+            let free = headroom_left(limit, held).filter(|_| is_deep_and_overloaded(buffer));
+            free.map_or(u64::MAX, |free| (MULTIPLE * free).max(backlogged))
         };
         Self {
             flows: buffer.backlogged_flows.into(),
@@ -89,10 +94,19 @@ impl Threshold {
     }
 }
 
-/// Whether a deep buffer is full of priority packets, as in a flood of new flows. Nothing can be
-/// pushed out, so an arrival is dropped without a look at its flow, and taken to be one of the flood.
+/// Whether priority packets alone reach into a deep buffer's headroom, as in a flood of new flows.
+/// Any other packet would be pushed out before its turn.
 #[inline(always)]
-fn is_flooded(buffer: &FlowBuffer, cx: &Context) -> bool {
+fn is_flooded(FlowBuffer { priority, limit, .. }: &FlowBuffer) -> bool {
+    priority.packets >= DEEP
+        && (headroom_left(limit.packets.into(), priority.packets.into()).is_some()
+            || headroom_left(limit.bytes, priority.bytes).is_some())
+}
+
+/// Whether such a flood has taken every place. An arrival is then dropped without a look at its
+/// flow, and counted as one of the flood.
+#[inline(always)]
+fn is_shut(buffer: &FlowBuffer, cx: &Context) -> bool {
     buffer.priority.packets >= DEEP
         && buffer.backlogged_flows == 0
         && !buffer.priority.has_room(cx.wire.cost(0), buffer.limit)
@@ -101,7 +115,7 @@ fn is_flooded(buffer: &FlowBuffer, cx: &Context) -> bool {
 #[inline(always)]
 pub(super) fn enqueue(scheduler: &mut impl FairScheduler, arrival: Queued, cx: &mut Context) {
     let (listed, own) = scheduler.find(arrival.packet.flow);
-    if !arrival.moved && is_flooded(scheduler.buffer(), cx) {
+    if !arrival.moved && is_shut(scheduler.buffer(), cx) {
         cx.priority_bytes += u64::from(arrival.cost);
     } else if arrival.moved || !Threshold::of(scheduler.buffer()).refuses(own, arrival.cost) {
         return scheduler.offer(listed, arrival, cx);
@@ -121,9 +135,9 @@ pub(super) fn enqueue_burst(
 ) {
     let (mut waiting, mut refused, mut slots, wire) = (chosen, chosen, [0; BURST], cx.wire);
     // In a flood, the first few packets take all the room.
-    let step = if scheduler.buffer().priority.packets >= DEEP { BURST / 4 } else { BURST };
+    let step = if is_flooded(scheduler.buffer()) { BURST / 4 } else { BURST };
     'burst: for first in (0..burst.len).step_by(step) {
-        if is_flooded(scheduler.buffer(), cx) {
+        if is_shut(scheduler.buffer(), cx) {
             break;
         }
         let end = burst.len.min(first + step);
@@ -139,7 +153,7 @@ pub(super) fn enqueue_burst(
             }
             refused.remove(index);
             scheduler.offer(listed, arrival, cx);
-            if is_flooded(scheduler.buffer(), cx) {
+            if is_shut(scheduler.buffer(), cx) {
                 waiting = waiting.without(Selection::first(index + 1));
                 break 'burst;
             }
@@ -147,7 +161,10 @@ pub(super) fn enqueue_burst(
         }
         waiting = waiting.without(Selection::first(end));
     }
-    cx.priority_bytes += u64::from(wire.cost_of_some(burst, waiting));
+    if !waiting.is_empty() {
+        let seen = wire.cost_of_some(burst, chosen.without(waiting));
+        cx.priority_bytes += u64::from(wire.cost_of_some(burst, chosen) - seen);
+    }
     // The threshold refuses only in overload, which counting these any sooner would not end.
     scheduler.losses().count_drops(refused.len() as u32);
     cx.turn_away(burst, refused);
@@ -162,6 +179,10 @@ pub(super) fn make_room(
     has_priority: bool,
     cx: &mut Context,
 ) -> bool {
+    if !(has_priority || arrival.moved) && is_flooded(scheduler.buffer()) {
+        scheduler.losses().count_drops(1);
+        return false;
+    }
     let mut freed = 0;
     while let buffer = scheduler.buffer()
         && freed < arrival.cost

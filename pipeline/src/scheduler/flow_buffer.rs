@@ -33,12 +33,12 @@ pub(super) trait FairScheduler {
         (listed, listed.map(|slot| self.flows()[slot].as_ref().backlog()).unwrap_or_default())
     }
 
-    /// The same, for a flow that is likely to be in `slot`. If it has packets there, it is still listed.
+    /// The same, for a flow that is likely to be in `slot`.
     #[inline(always)]
     fn find_from(&self, slot: u32, id: FlowId) -> (Option<u32>, Backlog) {
-        match self.flows().get(slot, id).map(|flow| flow.as_ref().backlog()) {
-            Some(own) if !own.is_empty() => (Some(slot), own),
-            _ => self.find(id),
+        match self.flows().get(slot, id) {
+            Some(flow) => (Some(slot), flow.as_ref().backlog()),
+            None => self.find(id),
         }
     }
 }

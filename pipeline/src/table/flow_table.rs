@@ -12,6 +12,9 @@ use crate::{packet::FlowId, prefetch::warm};
 
 const CHAINS_PER_FLOW: usize = 4;
 
+/// The `next_in_chain` of a free entry.
+const UNLISTED: u32 = NIL - 1;
+
 #[repr(align(64))]
 struct Entry<T> {
     id: FlowId,
@@ -30,7 +33,7 @@ pub(crate) struct FlowTable<T> {
 
 impl<T: Default> FlowTable<T> {
     pub(crate) fn new(flows: u32) -> Self {
-        let entry = |_| Entry { id: FlowId(0), next_in_chain: NIL, state: T::default() };
+        let entry = |_| Entry { id: FlowId(0), next_in_chain: UNLISTED, state: T::default() };
         Self {
             chains: vec![NIL; (2 * flows as usize).next_power_of_two()].into(),
             chains_in_use: 1,
@@ -73,8 +76,8 @@ impl<T: Default> FlowTable<T> {
         }
     }
 
-    /// Looks flows up together, without a branch, so that the waits for memory
-    /// overlap. A flow's slot is right if it is among its chain's first two: see [`Self::get`].
+    /// Looks flows up together, without a branch, so that the waits for memory overlap. A flow gets
+    /// its slot if it is among its chain's first two, which [`Self::get`] tells.
     #[inline(always)]
     pub(crate) fn locate(&self, ids: impl Iterator<Item = FlowId> + Clone, slots: &mut [u32]) {
         // Knowing this, the compiler checks no bounds in the loops.
@@ -89,10 +92,11 @@ impl<T: Default> FlowTable<T> {
         warm(slots.iter().map(|&slot| self.any_entry(slot).next_in_chain));
     }
 
-    /// The flow's state, if it is in this slot. One that has been removed may still be, as it was then.
+    /// The flow's state, if it is in this slot.
     #[inline(always)]
     pub(crate) fn get(&self, slot: u32, id: FlowId) -> Option<&T> {
-        self.entries.get(slot as usize).filter(|entry| entry.id == id).map(|entry| &entry.state)
+        let entry = self.entries.get(slot as usize)?;
+        (entry.id == id && entry.next_in_chain != UNLISTED).then_some(&entry.state)
     }
 
     /// So that there is no branch to mispredict, the end of a chain also names an entry.
@@ -146,6 +150,7 @@ impl<T: Default> FlowTable<T> {
             link = &mut self.entries[next].next_in_chain;
         }
         *link = next_in_chain;
+        self.entries[slot as usize].next_in_chain = UNLISTED;
         self.free.push(slot);
     }
 }
@@ -181,7 +186,11 @@ mod tests {
             let id = ids[random.usize(..ids.len())];
             assert_eq!(table.find(FlowId(id)), model.get(&id).copied());
             match model.remove(&id) {
-                Some(slot) => table.remove(slot),
+                Some(slot) => {
+                    assert!(table.get(slot, FlowId(id)).is_some());
+                    table.remove(slot);
+                    assert!(table.get(slot, FlowId(id)).is_none());
+                }
                 None => match table.insert(FlowId(id), ()) {
                     Some(slot) => drop(model.insert(id, slot)),
                     None => assert_eq!(model.len(), 1000),
