@@ -68,11 +68,14 @@ struct Threshold {
     flows: u64,
     packets: u64,
     bytes: u64,
+    /// A flow within these bytes is not judged by its packets, since a call's are many but short.
+    thin_bytes: u64,
 }
 
 impl Threshold {
     #[inline(always)]
-    fn of(buffer: &FlowBuffer) -> Self {
+    fn of<S: FairScheduler>(scheduler: &S) -> Self {
+        let buffer = scheduler.buffer();
         let (FlowBuffer { limit, backlogged, .. }, held) = (buffer, buffer.held());
         let most = |limit: u64, held: u64, backlogged: u64| {
             let free = headroom_left(limit, held).filter(|_| is_deep_and_overloaded(buffer));
@@ -82,6 +85,7 @@ impl Threshold {
             flows: buffer.backlogged_flows.into(),
             packets: most(limit.packets.into(), held.packets.into(), backlogged.packets.into()),
             bytes: most(limit.bytes, held.bytes, backlogged.bytes),
+            thin_bytes: if S::QUEUES_THIN_FLOWS { backlogged.bytes } else { 0 },
         }
     }
 
@@ -89,8 +93,8 @@ impl Threshold {
     #[inline(always)]
     fn refuses(self, own: Backlog, cost: u32) -> bool {
         let too_many = (u64::from(own.packets) + 1) * self.flows > self.packets;
-        let too_long = (own.bytes + u64::from(cost)) * self.flows > self.bytes;
-        !own.is_empty() & (too_many | too_long)
+        let bytes = (own.bytes + u64::from(cost)) * self.flows;
+        !own.is_empty() & (bytes > if too_many { self.thin_bytes } else { self.bytes })
     }
 }
 
@@ -117,7 +121,7 @@ pub(super) fn enqueue(scheduler: &mut impl FairScheduler, arrival: Queued, cx: &
     let (listed, own) = scheduler.find(arrival.packet.flow);
     if !arrival.moved && is_shut(scheduler.buffer(), cx) {
         cx.priority_bytes += u64::from(arrival.cost);
-    } else if arrival.moved || !Threshold::of(scheduler.buffer()).refuses(own, arrival.cost) {
+    } else if arrival.moved || !Threshold::of(scheduler).refuses(own, arrival.cost) {
         return scheduler.offer(listed, arrival, cx);
     }
     scheduler.losses().count_drops(1);
@@ -143,7 +147,7 @@ pub(super) fn enqueue_burst(
         let end = burst.len.min(first + step);
         let ids = burst.packets[first..end].iter().map(|packet| packet.flow);
         scheduler.flows().locate(ids, &mut slots[first..end]);
-        let mut threshold = Threshold::of(scheduler.buffer());
+        let mut threshold = Threshold::of(scheduler);
         for index in waiting.within(Selection::first(end)) {
             let (packet, slot) = (&burst.packets[index], slots[index]);
             let (listed, own) = scheduler.find_from(slot, packet.flow);
@@ -157,7 +161,7 @@ pub(super) fn enqueue_burst(
                 waiting = waiting.without(Selection::first(index + 1));
                 break 'burst;
             }
-            threshold = Threshold::of(scheduler.buffer());
+            threshold = Threshold::of(scheduler);
         }
         waiting = waiting.without(Selection::first(end));
     }

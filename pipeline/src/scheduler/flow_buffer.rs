@@ -13,6 +13,9 @@ pub(super) const LOOK_AHEAD: usize = 32;
 pub(super) trait FairScheduler {
     type Flow: Default + AsRef<FlowQueue>;
 
+    /// False if flows below the fair rate go by a priority queue instead of their own.
+    const QUEUES_THIN_FLOWS: bool;
+
     fn flows(&self) -> &FlowTable<Self::Flow>;
 
     fn buffer(&self) -> &FlowBuffer;

@@ -199,6 +199,8 @@ impl<T: Turns> Discipline for FlowQueues<T> {
 impl<T: Turns> FairScheduler for FlowQueues<T> {
     type Flow = Flow;
 
+    const QUEUES_THIN_FLOWS: bool = true;
+
     #[inline]
     fn flows(&self) -> &FlowTable<Flow> {
         &self.flows

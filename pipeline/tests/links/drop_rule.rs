@@ -113,6 +113,24 @@ fn a_call_loses_nothing_beside_nearly_as_many_flows_as_the_buffer_has_places() {
 }
 
 #[test]
+fn a_call_loses_nothing_where_it_sends_more_packets_than_the_backlogged_flows() {
+    // Their share is 200 kbit/s, or 16 packets a second. WRR would hold the call to as many.
+    for name in FAIR_SCHEDULERS.iter().filter(|&&name| name != "wrr") {
+        let toml = format!("rate = '200mbit'\nbuffer = 1500\nscheduler = '{name}'");
+        let bulk = (0..1000).map(|n| Source::new(flow(n), 1514, 0.6).poisson());
+        // Three packets at a time, as after a jittery hop.
+        let mut bench = Bench::new(link(&toml), bulk);
+        for nth in 0..90 {
+            let now = 1.0 + f64::from(nth as u32 / 3) * 0.06;
+            bench.run(now);
+            let note = (usize::MAX, nth, secs(now));
+            bench.link.arrive(secs(now), frame(flow_to(2, 0).frame(214), note));
+        }
+        assert_eq!(bench.aside(3.5).len(), 90, "under {toml}");
+    }
+}
+
+#[test]
 fn a_lone_flow_may_fill_a_deep_buffer_and_a_flood_leaves_a_33rd_of_it_free() {
     for name in FAIR_SCHEDULERS {
         // Either buffer has 3300 places.

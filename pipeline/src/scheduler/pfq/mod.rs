@@ -196,6 +196,8 @@ impl Discipline for Pfq {
 impl FairScheduler for Pfq {
     type Flow = Flow;
 
+    const QUEUES_THIN_FLOWS: bool = false;
+
     #[inline]
     fn flows(&self) -> &FlowTable<Flow> {
         &self.flows

@@ -71,12 +71,15 @@ impl TagBoard {
         }
     }
 
-    /// The smallest rank at a stage, and its queue.
+    /// The smallest rank at a stage, and its queue. The heap wins a tie, so that under SFQ a
+    /// queue that has just joined does not wait for a whole round of equal tags.
     #[inline]
     pub(super) fn first(&self, stage: Stage) -> Option<(u64, u32)> {
         let listed = self.lists[stage as usize].first().map(|queue| (self[queue].rank, queue));
         match (listed, self.heaps[stage as usize].first()) {
-            (Some(listed), Some(heaped)) => Some(if heaped.0 < listed.0 { heaped } else { listed }),
+            (Some(listed), Some(heaped)) => {
+                Some(if heaped.0 <= listed.0 { heaped } else { listed })
+            }
             (listed, heaped) => listed.or(heaped),
         }
     }
