@@ -52,8 +52,8 @@ def test_flows_top_status_and_the_metrics_show_who_is_waiting(appliance, folder)
         {TABLE}
     """
     with appliance(config) as weir:
-        weir.wait_until("weir_subscriber_waiting_flows", 10, subscriber="home")
-        weir.wait_until("weir_link_longest_flow_wait_seconds", 1)
+        metrics = weir.wait_until("weir_link_longest_flow_wait_seconds", 1)
+        assert metrics.total("weir_subscriber_waiting_flows", subscriber="home") >= 10
         flows = weir.ask("flows", "--waiting")["flows"]
         top = weir.ask("top")
         said = {

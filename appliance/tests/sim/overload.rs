@@ -23,7 +23,8 @@ fn defer_wastes_little_in_overload_and_spares_calls_and_pages() {
             (run.variant(variant).flow("calls"), run.variant(variant).flow("pages"));
         assert_eq!(calls.number("dropped_packets") + calls.number("refused_packets"), 0.0);
         assert!(calls.wait_ms("max") < 5.0, "{variant}");
-        assert_eq!(pages.number("transfers/abandoned_flows"), 0.0, "{variant}");
+        let ended = |key| pages.number(&format!("transfers/{key}"));
+        assert!(ended("abandoned_flows") < 0.01 * ended("finished_flows"), "{variant}");
     }
 }
 

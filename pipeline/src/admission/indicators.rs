@@ -41,6 +41,7 @@ struct Reading {
     sent_bytes: u64,
     priority_bytes: u64,
     virtual_bytes: u64,
+    is_backlogged: bool,
 }
 
 pub(crate) struct Indicators {
@@ -133,6 +134,7 @@ impl Indicators {
             sent_bytes: self.sent_bytes,
             priority_bytes: self.priority_bytes,
             virtual_bytes: progress.virtual_bytes,
+            is_backlogged: progress.backlogged_flows > 0,
         };
         let Some([sampled, mut reported]) = self.readings.replace([reading; 2]) else {
             return at.resume_measuring(now);
@@ -153,8 +155,11 @@ impl Indicators {
         let mut sample = self.between(sampled, reading);
         let capacity = self.rate.bytes_in(sample.span).0;
         let sent = self.sent_ahead + sample.sent_bytes;
-        (sample.sent_bytes, self.sent_ahead) = (sent.min(capacity), sent.saturating_sub(capacity));
-        sample.idle_bytes = capacity - sample.sent_bytes;
+        sample.sent_bytes = sent.min(capacity);
+        self.sent_ahead = (sent - sample.sent_bytes).min(2 * self.standing_backlog.bytes);
+        // Time lost to a full port, or to a core that was held up, is no room for more flows.
+        let was_backlogged = sampled.is_backlogged && reading.is_backlogged;
+        sample.idle_bytes = if was_backlogged { 0 } else { capacity - sample.sent_bytes };
         sample.backlogged_flows = progress.backlogged_flows;
         // More than it takes to close the gate would only keep it closed after a flood.
         self.priority_backlog = (self.priority_backlog + sample.priority_bytes)

@@ -145,6 +145,16 @@ fn nothing_is_held_back_while_the_flows_fit() {
 }
 
 #[test]
+fn time_that_a_slow_core_loses_is_not_taken_for_room() {
+    // It comes round every 2 ms and makes up 1, so the link carries about half of its rate.
+    let link = link(&format!("rate = '50mbit'\n{ADMISSION}"));
+    let reports =
+        Bench::new(link, downloads(0..40, 3.0, 0.1)).polled(secs(0.002)).measure(6.0, 8.0);
+    assert!(total_mbps(&reports) < 35.0, "{}", total_mbps(&reports));
+    assert!(reports[..8].iter().all(|flow| flow.mbps >= 0.9 * FLOOR), "{:?}", &reports[..8]);
+}
+
+#[test]
 fn a_subscribers_flows_stop_waiting_once_the_site_has_room() {
     let [_, _, _, (_, link, neighbour), _] = bottlenecks(50.0);
     let neighbour = neighbour.into_iter().map(|source| source.during(0.0, 5.0));
