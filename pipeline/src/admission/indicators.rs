@@ -164,7 +164,7 @@ impl Indicators {
         // More than it takes to close the gate would only keep it closed after a flood.
         self.priority_backlog = (self.priority_backlog + sample.priority_bytes)
             .saturating_sub(capacity)
-            .min(2 * thresholds.flows_that_fit(self.rate) * u64::from(FULL_FRAME));
+            .min(thresholds.flows_that_fit(self.rate).saturating_mul(2 * u64::from(FULL_FRAME)));
         self.count_queued_flows(progress, backlog, now);
         at.measure(&Sample { queued_flows: self.queued_flows, ..sample }, &thresholds, now);
     }

@@ -19,8 +19,9 @@ impl Policer {
 
     /// Its rate has changed, so the bytes that it is ahead by take `factor` times as long.
     pub(crate) fn rescale(&self, factor: f32, now: Nanos) {
-        let scale =
-            |due: u64| (due > now.0).then(|| now.0 + ((due - now.0) as f32 * factor) as u64);
+        let scale = |due: u64| {
+            (due > now.0).then(|| now.0.saturating_add(((due - now.0) as f32 * factor) as u64))
+        };
         let _ = self.0.fetch_update(Relaxed, Relaxed, scale);
     }
 }
