@@ -10,7 +10,7 @@ from weirlab.hosts_traffic import TCP_PAYLOAD, WARM_UP_SECONDS, WIRE_BYTES, Tran
 from weirlab.subscribers import TABLE, row, write_files
 from weirlab.wire import Wire
 
-ADMISSION = 'admission = { mode = "defer", min_fair_rate = "2mbit", grace = "1ms" }'
+ADMISSION = 'admission = { mode = "defer", min_fair_rate = "2mbit", grace = "0s" }'
 
 
 @on_real_clock

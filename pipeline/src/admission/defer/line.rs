@@ -119,6 +119,8 @@ impl Line {
         let (weight, capacity) = (average.weight(span), average.capacity);
         let (new, yielding) = (self.new.update(span, weight), self.yielding.update(span, weight));
         let before = self.allowance(capacity);
+        // Until it has been noticed, a crowd gets in faster than it can be sent.
+        let new = new.min(capacity);
         follow(
             &self.allowance,
             new + latest.spare(LEAST * thresholds.min_fair_rate),
