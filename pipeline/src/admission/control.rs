@@ -42,9 +42,6 @@ impl Control {
 
     pub(crate) fn of(headers: &Headers) -> Option<Self> {
         let key = &headers.key;
-        let uses = |ports: &[u16]| {
-            key.ports().is_some_and(|(from, to)| ports.contains(&from) || ports.contains(&to))
-        };
         Some(match key.protocol {
             _ if key.family == Family::NotIp => Self::LinkLayer,
             _ if headers.orphan => Self::OrphanFragment,
@@ -52,22 +49,32 @@ impl Control {
                 Self::Neighbours
             }
             protocol::ICMP | protocol::ICMPV6 => Self::Icmp,
-            // IGMP, RSVP, EIGRP, OSPF, PIM and VRRP; then BGP, MSDP and LDP.
+            // IGMP, RSVP, EIGRP, OSPF, PIM and VRRP.
             2 | 46 | 88 | 89 | 103 | 112 => Self::Routing,
-            protocol::TCP if uses(&[179, 639, 646]) => Self::Routing,
-            // RIP, LDP, HSRP, BFD and Babel.
-            protocol::UDP if uses(&[520, 521, 646, 1985, 2029, 3784, 3785, 4784, 6784, 6696]) => {
+            _ => {
+                let (from, to) = key.ports()?;
+                return Self::of_port(to, headers).or_else(|| Self::of_port(from, headers));
+            }
+        })
+    }
+
+    #[inline]
+    fn of_port(port: u16, headers: &Headers) -> Option<Self> {
+        use protocol::{TCP, UDP};
+        Some(match (port, headers.key.protocol) {
+            // BGP, MSDP and LDP; then RIP, LDP, HSRP, BFD and Babel.
+            (179 | 639 | 646, TCP) => Self::Routing,
+            (520 | 521 | 646 | 1985 | 2029 | 3784 | 3785 | 4784 | 6784 | 6696, UDP) => {
                 Self::Routing
             }
-            protocol::UDP if uses(&[67, 68, 546, 547]) => Self::Neighbours,
-            protocol::TCP | protocol::UDP if uses(&[53]) => Self::Dns,
-            protocol::UDP if uses(&[1645, 1646, 1812, 1813, 3799]) => Self::Aaa,
-            _ if key.protocol != protocol::UDP && uses(&[49, 2083, 3868]) => Self::Aaa,
-            protocol::UDP if uses(&[123, 319, 320]) => Self::Time,
-            protocol::UDP if uses(&[500, 2123]) => Self::Tunnels,
+            (67 | 68 | 546 | 547, UDP) => Self::Neighbours,
+            (53, TCP | UDP) => Self::Dns,
+            (1645 | 1646 | 1812 | 1813 | 3799, UDP) | (49 | 2083, TCP) | (3868, _) => Self::Aaa,
+            (123 | 319 | 320, UDP) => Self::Time,
+            (500 | 2123, UDP) => Self::Tunnels,
             // Subscribers' data shares L2TP's port, without this bit (RFC 2661, section 3.1).
-            protocol::UDP if uses(&[1701]) && headers.first_byte >= Some(0x80) => Self::Tunnels,
-            protocol::UDP if uses(&[161, 162, 514]) => Self::Monitoring,
+            (1701, UDP) if headers.first_byte >= Some(0x80) => Self::Tunnels,
+            (161 | 162 | 514, UDP) => Self::Monitoring,
             _ => return None,
         })
     }

@@ -178,7 +178,11 @@ impl FlowList {
 
     /// If the flow is listed, notes that it was seen now.
     pub(crate) fn touch(&self, flow: FlowId, now: Moment) -> Option<Listing> {
-        (0..WINDOW).find_map(|nth| refresh(self.slot(self.place(flow, nth)), flow, now))
+        let home = self.place(flow, 0) / SLOTS_PER_LINE;
+        let slots = (0..WINDOW / SLOTS_PER_LINE).flat_map(|other| &self.lines[home ^ other].0);
+        slots
+            .filter(|slot| slot.load(Relaxed) & TAG == tag(flow))
+            .find_map(|slot| refresh(slot, flow, now))
     }
 
     /// Lists a flow, unless another core just has. One that was waiting takes the new listing.

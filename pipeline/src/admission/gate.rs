@@ -101,6 +101,7 @@ impl Bottleneck<'_> {
         self.line.filter(|_| bytes > 0).inspect(|line| line.count_new(bytes));
     }
 
+    #[inline]
     pub(super) fn average(&self) -> Load {
         let [capacity, shareable, backlogged_flows, priority] =
             self.gate.average.each_ref().map(AtomicF32::load);
@@ -134,6 +135,7 @@ impl Bottleneck<'_> {
 
     /// Waiting flows must be called in even when no egress is measuring. So an ingress counts such
     /// time as idle.
+    #[inline]
     pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
         let Gate { is_measured, measured_until, .. } = self.gate;
         let end = now - UNMEASURED;
@@ -201,7 +203,7 @@ impl Bottleneck<'_> {
         };
         places.inspect(|&places| budget.grant(places));
         if let (Some(line), Some(_), false) = (self.line, queued_flows, budget.has_room()) {
-            line.note_overload(average.window(), now);
+            line.note_overload(&average, now);
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::{
 const WINDOW_FRAMES: f32 = 512.0;
 
 /// In seconds. The shortest outlasts the burst of a TCP flow, which is a round trip.
-const SHORTEST_WINDOW: f32 = 0.25;
+pub(super) const SHORTEST_WINDOW: f32 = 0.25;
 const LONGEST_WINDOW: f32 = 2.0;
 
 /// Every rate here is in bytes a second.
@@ -25,8 +25,10 @@ pub(super) fn bytes_per_second(rate: Rate) -> f32 {
     rate.0 as f32 / 8.0
 }
 
+#[inline]
 pub(super) fn seconds(span: Nanos) -> f32 {
-    span.0 as f32 * 1e-9
+    // Converting a signed number takes one instruction.
+    span.0 as i64 as f32 * 1e-9
 }
 
 /// What a bottleneck did in a short `span`.

@@ -152,37 +152,35 @@ impl Admission {
 
     #[inline(always)]
     fn touch_nearby(&self, packets: &[Packet], mut unsettled: Selection, now: Moment) -> Selection {
-        for index in unsettled {
+        let deferral = self.deferral.as_ref().filter(|_| !unsettled.is_empty());
+        let known = deferral.map(|deferral| deferral.known(packets, unsettled));
+        for index in unsettled.without(known.unwrap_or_default()) {
             if self.list().touch_nearby(packets[index].flow, now) == Some(Listing::Protected) {
                 unsettled.remove(index);
-            } else if let Some(deferral) = &self.deferral {
-                deferral.prefetch(packets[index].flow);
             }
         }
         unsettled
     }
 
     /// If the packet goes on, it may go on diverted.
+    #[inline]
     pub(crate) fn decide(
         &self,
         arrival: Arrival<impl Fn() -> Headers>,
         random: &mut Random,
         counters: &mut Counters,
     ) -> Result<(), DropReason> {
+        if let Some(deferral) = self.deferral.as_ref().zip(arrival.at.line)
+            && !self.is_in_grace(arrival.now)
+        {
+            return self.defer(arrival, deferral, counters);
+        }
         match self.list().touch(arrival.packet.flow, self.moment(arrival.now)) {
-            Some(Listing::Protected) => return Ok(()),
-            Some(Listing::Diverted) => {
-                arrival.packet.diverted = self.diverts();
-                return Ok(());
-            }
-            Some(Listing::Waiting) | None => {}
+            Some(Listing::Protected) => {}
+            Some(Listing::Diverted) => arrival.packet.diverted = self.diverts(),
+            Some(Listing::Waiting) | None => return self.admit(arrival, random, counters),
         }
-        match self.deferral.as_ref().zip(arrival.at.line) {
-            Some(deferral) if !self.is_in_grace(arrival.now) => {
-                self.defer(arrival, deferral, counters)
-            }
-            _ => self.admit(arrival, random, counters),
-        }
+        Ok(())
     }
 
     fn admit(
@@ -219,6 +217,7 @@ impl Admission {
         Ok(())
     }
 
+    #[inline]
     fn defer(
         &self,
         Arrival { packet, headers, cost, at, now, new_bytes, .. }: Arrival<impl Fn() -> Headers>,
@@ -230,8 +229,17 @@ impl Admission {
             exemption.inspect(|_| counters.count(Event::ControlExempted)).is_some()
         };
         let moment = self.moment(now);
-        match deferral.judge((packet.flow, cost), (at, line), is_exempt, (now, moment)) {
+        let touch = || self.list().touch(packet.flow, moment);
+        // A flow that was diverted before a reload has come this far, and stays.
+        let is_protected = || touch().is_some_and(|listing| listing != Listing::Waiting);
+        match deferral.judge(
+            (packet.flow, cost),
+            (at, line),
+            (is_protected, is_exempt),
+            (now, moment),
+        ) {
             Verdict::Pass => {}
+            Verdict::Trickle => _ = touch(),
             Verdict::PassAsNew => *new_bytes += cost,
             Verdict::Protect { has_waited } => {
                 if has_waited {
@@ -239,7 +247,7 @@ impl Admission {
                 }
                 self.enlist((packet, headers().key), Listing::Protected, now, counters);
             }
-            Verdict::Defer => {
+            Verdict::Wait => {
                 counters.count(Event::FlowDeferred);
                 // Only so that it has a name.
                 self.list().insert(packet.flow, headers().key, Listing::Waiting, moment);
@@ -271,6 +279,7 @@ impl Admission {
     }
 
     /// Connections that were running before weir was must get onto the list.
+    #[inline]
     fn is_in_grace(&self, now: Nanos) -> bool {
         let first_packet = &self.memory.first_packet;
         if first_packet.load(Relaxed) == u64::MAX {

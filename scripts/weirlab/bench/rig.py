@@ -84,7 +84,7 @@ class Rig:
 
     def run_weir(self, work: Workload, captures: list[Path]) -> float:
         with self.weir_on(work, captures) as weir:
-            if work.whole_path:
+            if work.whole_path and work.is_all_protected:
                 # Listing a million flows can outlast the warm-up, and costs more than finding them.
                 weir.wait_until("weir_link_protected_flows", 0.99 * work.flows)
             return self.measure(work, lambda: weir_counts(weir))

@@ -83,6 +83,11 @@ def schedulers(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
         yield [name, *between(rig, base, replace(base, scheduler=name))]
 
 
+def unprotected(work: Workload, min_fair_bps: int) -> Workload:
+    """Its flows stay below half of that rate, and so are thin; or most find no place."""
+    return replace(work, min_fair_bps=min_fair_bps, is_all_protected=False)
+
+
 def scaling(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
     yield ["change", "before, Mpps", "after, Mpps", "after / before"]
     plans = WORKLOADS["plans-4k"]
@@ -94,6 +99,10 @@ def scaling(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
             replace(waiting, waiting_subscribers=16384),
             1,
         ),
+        "defer, protected flows": (PASS, replace(PASS, min_fair_bps=100_000), 1),
+        "defer, thin flows": (PASS, unprotected(PASS, GBIT // 10), 1),
+        "defer, subscribers' thin flows": (plans, unprotected(plans, GBIT // 10), 1),
+        "defer, waiting flows": (OVERLOAD, unprotected(OVERLOAD, 1_000_000), 1),
         **{
             f"two cores, {name}": (WORKLOADS[name], WORKLOADS[name], 2)
             for name in ("pass-4k", "overload-4k", "plans-4k", "full-plans-4k")

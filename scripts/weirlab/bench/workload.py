@@ -36,6 +36,9 @@ class Workload:
     scheduler: str = "pfq"
     # Admission, a meter and an AQM, as well as the scheduler.
     whole_path: bool = True
+    # With this, admission defers, and has no grace.
+    min_fair_bps: int | None = None
+    is_all_protected: bool = True
 
     @property
     def frame_count(self) -> int:
@@ -107,10 +110,13 @@ class Workload:
             scheduler = "{self.scheduler}"
             shards = {len(captures)}
         """
+        # Under "observe", every flow is looked up and listed, and none is dropped cheaply.
+        admission = 'mode = "observe", min_fair_rate = "100kbit"'
+        if self.min_fair_bps:
+            admission = f'mode = "defer", min_fair_rate = "{self.min_fair_bps}bit", grace = "0s"'
         if self.whole_path:
             text += f"""
-                # Every flow is looked up and listed, and none is dropped cheaply.
-                admission = {{ mode = "observe", min_fair_rate = "100kbit" }}
+                admission = {{ {admission} }}
                 [[links.download.classes]]
                 name = "all"
                 meter.kind = "trtcm"

@@ -5,7 +5,7 @@ use super::tickets::Tickets;
 use crate::{
     admission::{
         gate::Thresholds,
-        measured_sum::{Load, blend, seconds},
+        measured_sum::{Load, SHORTEST_WINDOW, blend, seconds},
         policer::Policer,
     },
     sync::{AtomicF32, AtomicU32, AtomicU64, Relaxed},
@@ -86,6 +86,7 @@ fn follow(word: &AtomicF32, latest: f32, weight: f32) {
     word.store(average.max(0.0));
 }
 
+#[inline]
 fn nanos(seconds: f32) -> Nanos {
     Nanos((1e9 * seconds) as u64)
 }
@@ -151,11 +152,12 @@ impl Line {
         now.0 < self.overloaded_until.load(Relaxed)
     }
 
-    /// It counts as overloaded for at least half a `window` of seconds more.
-    pub(in crate::admission) fn note_overload(&self, window: f32, now: Nanos) {
+    /// It counts as overloaded for about one more window of its `average`.
+    #[inline]
+    pub(in crate::admission) fn note_overload(&self, average: &Load, now: Nanos) {
         // Seldom writing leaves the cache line with every core.
-        if !self.is_overloaded(now + nanos(window / 2.0)) {
-            self.overloaded_until.store((now + nanos(window)).0, Relaxed);
+        if !self.is_overloaded(now + nanos(SHORTEST_WINDOW / 2.0)) {
+            self.overloaded_until.store((now + nanos(average.window())).0, Relaxed);
         }
     }
 

@@ -23,11 +23,12 @@ use super::{
     Bottleneck, Settings, Thresholds,
     flow_list::{Moment, span_of_ticks},
     gate::UNMEASURED,
+    measured_sum::{bytes_per_second, seconds},
 };
 use crate::{
     counters::DropReason,
-    packet::FlowId,
-    units::{ByteTime, Nanos},
+    packet::{FlowId, Packet, Selection},
+    units::Nanos,
 };
 
 /// A new flow that has lost nothing for this long was not part of a crowd. One that has lost a
@@ -53,14 +54,17 @@ pub(super) enum Verdict {
         has_waited: bool,
     },
     /// It passes, and is the last to do so before its flow waits.
-    Defer,
+    Wait,
+    /// It passes out of the trickle.
+    Trickle,
     Drop(DropReason),
 }
 
 pub(super) struct Deferral {
     table: Arc<Table>,
     thresholds: Thresholds,
-    thin_rate: ByteTime,
+    /// In bytes a second.
+    thin_rate: f32,
     page_bytes: u32,
 }
 
@@ -71,40 +75,53 @@ impl Deferral {
         Self {
             table: previous.map_or_else(new_table, |previous| Arc::clone(&previous.table)),
             thresholds: settings.thresholds(),
-            thin_rate: ByteTime::at(Some(settings.thin_rate())),
+            thin_rate: bytes_per_second(settings.thin_rate()),
             page_bytes: settings.page_size.0 as u32,
         }
     }
 
-    #[inline]
-    pub(super) fn prefetch(&self, id: FlowId) {
-        self.table.prefetch(id);
+    /// Those of the `chosen` packets whose flows it has an entry for, and which are so not protected.
+    #[inline(never)]
+    pub(super) fn known(&self, packets: &[Packet], chosen: Selection) -> Selection {
+        chosen.into_iter().for_each(|index| self.table.prefetch(packets[index].flow));
+        let mut known = Selection::default();
+        for index in chosen {
+            known.insert_if(index, self.table.entry(packets[index].flow).is_some());
+        }
+        known
     }
 
-    /// Judges a packet of so many `bytes` whose flow is not protected. `is_exempt` is asked only if
-    /// the packet would otherwise be held back.
+    /// Judges a packet of so many `bytes`. `is_protected` is asked only of an unknown flow, and
+    /// `is_exempt` only if the packet would otherwise be held back.
+    #[inline]
     pub(super) fn judge(
         &self,
         (id, bytes): (FlowId, u32),
         (at, line): (Bottleneck, &Line),
-        is_exempt: impl FnOnce() -> bool,
+        (is_protected, is_exempt): (impl FnOnce() -> bool, impl FnOnce() -> bool),
         (now, moment): (Nanos, Moment),
     ) -> Verdict {
-        let (mut flow, entry) = self.table.find(id, moment);
-        let verdict = if flow.state == State::Waiting {
-            self.judge_waiting((&mut flow, bytes), (at, line), is_exempt, (now, moment))
-        } else {
-            self.judge_new((&mut flow, bytes), (at, line), is_exempt, (now, moment))
+        let entry = self.table.entry(id);
+        let mut flow = entry.map(|entry| entry.read(moment)).unwrap_or_default();
+        let verdict = match flow.state {
+            State::Unknown if is_protected() => return Verdict::Pass,
+            State::Waiting => {
+                self.judge_waiting((&mut flow, bytes), (at, line), is_exempt, (now, moment))
+            }
+            _ => self.judge_new((&mut flow, bytes), (at, line), is_exempt, (now, moment)),
         };
-        match verdict {
-            Verdict::Protect { .. } => flow = Flow::default(),
-            Verdict::Defer | Verdict::Drop(_) => line.note_overload(at.average().window(), now),
-            Verdict::Pass | Verdict::PassAsNew => {}
+        if matches!(verdict, Verdict::Wait | Verdict::Drop(_)) {
+            line.note_overload(&at.average(), now);
         }
-        entry.inspect(|entry| entry.write(id, flow));
+        match (verdict, entry.or_else(|| self.table.spare_entry(id, moment))) {
+            (Verdict::Protect { .. }, Some(entry)) => entry.clear(),
+            (_, Some(entry)) => entry.write(id, flow),
+            (_, None) => {}
+        }
         verdict
     }
 
+    #[inline]
     fn judge_new(
         &self,
         (flow, bytes): (&mut Flow, u32),
@@ -130,7 +147,7 @@ impl Deferral {
             } else {
                 (flow.state, flow.since, flow.count) =
                     (State::Waiting, flow.last, line.tickets.take());
-                return Verdict::Defer;
+                return Verdict::Wait;
             }
             return Verdict::Protect { has_waited: false };
         }
@@ -149,6 +166,7 @@ impl Deferral {
     }
 
     /// Counts a packet against its flow's thin rate.
+    #[inline]
     fn meter(&self, flow: &mut Flow, bytes: u32, now: Moment) -> Rank {
         if flow.state == State::Unknown {
             *flow = Flow { state: State::Started, last: now.tick, since: now.tick, count: bytes };
@@ -156,9 +174,8 @@ impl Deferral {
         }
         let is_steady = now.since(flow.since) >= STEADY;
         if flow.state != State::HeldBack || is_steady {
-            let earned = self.thin_rate.bytes_in(now.since(flow.last));
-            (flow.state, flow.count) =
-                (State::New, u64::from(flow.count).saturating_sub(earned) as u32);
+            let earned = self.thin_rate * seconds(now.since(flow.last));
+            (flow.state, flow.count) = (State::New, flow.count.saturating_sub(earned as u32));
         }
         // Two packets' grace, for jitter.
         let is_thin = flow.count <= 2 * bytes;
@@ -170,6 +187,7 @@ impl Deferral {
         }
     }
 
+    #[inline]
     fn judge_waiting(
         &self,
         (flow, bytes): (&mut Flow, u32),
@@ -183,19 +201,18 @@ impl Deferral {
             return Verdict::Protect { has_waited: true };
         }
         let after = moment.since(flow.last);
-        if after >= self.thin_rate.span(bytes)
+        if self.thin_rate * seconds(after) >= bytes as f32
             && line.pass_waiting((bytes, after), at.average().capacity, now)
         {
             flow.last = moment.tick;
-        } else if !is_exempt() {
-            return Verdict::Drop(DropReason::AdmissionDeferred);
+            return Verdict::Trickle;
         }
-        Verdict::Pass
+        if is_exempt() { Verdict::Pass } else { Verdict::Drop(DropReason::AdmissionDeferred) }
     }
 
     /// How long a flow had waited at its last packet that passed, if it waits.
     pub(super) fn wait_of(&self, id: FlowId, now: Moment) -> Option<Nanos> {
-        Some(self.table.find(id, now).0).filter(|flow| flow.state == State::Waiting).map(wait)
+        Some(self.table.entry(id)?.read(now)).filter(|flow| flow.state == State::Waiting).map(wait)
     }
 
     /// Not for a packet core.

@@ -12,11 +12,15 @@ use crate::{
     packet::FlowId,
     prefetch::prefetch,
     sync::{AtomicU64, Relaxed},
-    units::Nanos,
 };
 
 const WAYS: usize = 4;
 const TAG: u64 = u64::MAX << 35;
+
+#[inline]
+fn tag(id: FlowId) -> u64 {
+    id.0 & TAG | 1 << 63
+}
 
 /// From the first to be given up to the last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,22 +50,24 @@ pub(super) struct Flow {
 pub(super) struct Entry([AtomicU64; 2]);
 
 impl Entry {
-    /// Its tag, and its flow unless that has timed out.
+    /// A flow that has timed out is unknown.
     #[inline]
-    fn read(&self, now: Moment) -> (u64, Flow) {
+    pub(super) fn read(&self, now: Moment) -> Flow {
         use State::*;
         let [first, second] = self.0.each_ref().map(|word| word.load(Relaxed));
         let state = [Unknown, Started, New, HeldBack, Waiting].get(first as usize >> 32 & 7);
         let state = state.copied().filter(|_| now.is_live(first)).unwrap_or_default();
-        let flow =
-            Flow { state, last: first as u32, since: (second >> 32) as u32, count: second as u32 };
-        (first & TAG, flow)
+        Flow { state, last: first as u32, since: (second >> 32) as u32, count: second as u32 }
     }
 
     #[inline]
     pub(super) fn write(&self, id: FlowId, Flow { state, last, since, count }: Flow) {
-        self.0[0].store(id.0 & TAG | (state as u64) << 32 | u64::from(last), Relaxed);
+        self.0[0].store(tag(id) | (state as u64) << 32 | u64::from(last), Relaxed);
         self.0[1].store(u64::from(since) << 32 | u64::from(count), Relaxed);
+    }
+
+    pub(super) fn clear(&self) {
+        self.0[0].store(0, Relaxed);
     }
 }
 
@@ -90,22 +96,27 @@ impl Table {
         prefetch(self.set(id));
     }
 
-    /// What is known of a flow, and the entry for it, unless waiting flows have all of its set.
+    /// The entry that a flow has, or had until it timed out.
     #[inline]
-    pub(super) fn find(&self, id: FlowId, now: Moment) -> (Flow, Option<&Entry>) {
-        let (mut spare, mut least_worth) = (None, (State::Waiting, Reverse(Nanos::NEVER)));
-        for entry in &self.set(id).0 {
-            let (tag, flow) = entry.read(now);
-            if tag == id.0 & TAG && flow.state != State::Unknown {
-                return (flow, Some(entry));
-            }
-            let state = if flow.state == State::HeldBack { State::New } else { flow.state };
-            let worth = (state, Reverse(now.since(flow.last)));
-            if worth < least_worth {
-                (spare, least_worth) = (Some(entry), worth);
-            }
-        }
-        (Flow::default(), spare)
+    pub(super) fn entry(&self, id: FlowId) -> Option<&Entry> {
+        let entries = &self.set(id).0;
+        // Without a branch, since which way matches cannot be predicted.
+        let matches = (0..WAYS).fold(0u32, |matches, way| {
+            matches | u32::from(entries[way].0[0].load(Relaxed) & TAG == tag(id)) << way
+        });
+        entries.get(matches.trailing_zeros() as usize)
+    }
+
+    /// The entry that a new flow may take, unless waiting flows have all of its set.
+    #[inline]
+    pub(super) fn spare_entry(&self, id: FlowId, now: Moment) -> Option<&Entry> {
+        let worth = |entry: &Entry| {
+            let Flow { state, last, .. } = entry.read(now);
+            (state.min(State::New), state == State::Waiting, Reverse(now.since(last)))
+        };
+        let entries = self.set(id).0.iter().map(|entry| (worth(entry), entry));
+        let ((_, is_waiting, _), entry) = entries.min_by_key(|&(worth, _)| worth)?;
+        (!is_waiting).then_some(entry)
     }
 
     /// Gives the waiting flows, and empties the entries that have timed out so that the clock's wrap
@@ -114,7 +125,7 @@ impl Table {
         self.0.iter().flat_map(|set| &set.0).filter_map(move |entry| {
             let ended = |first| (first != 0 && !now.is_live(first)).then_some(0);
             let _ = entry.0[0].fetch_update(Relaxed, Relaxed, ended);
-            Some(entry.read(now).1).filter(|flow| flow.state == State::Waiting)
+            Some(entry.read(now)).filter(|flow| flow.state == State::Waiting)
         })
     }
 }
