@@ -51,3 +51,20 @@ fn a_user_gives_up_at_a_deadline_or_once_the_transfer_has_fallen_behind() {
         assert_eq!(ended("useful_goodput_bps"), finished * 80e6 / 12.0, "{keys}");
     }
 }
+
+#[test]
+fn a_crowd_of_tcp_costs_calls_nothing_and_leaves_downloads_their_floor() {
+    let mut scenario = "duration = '15s'\nwarmup = '5.5s'\ndelays.line = '10ms'\n\
+         [links.line]\nfrom = 'a'\nto = 'b'\nrate = '50mbit'\noverhead = 0\n\
+         admission = { mode = 'defer', min_fair_rate = '2mbit' }\n\
+         [flows]\ncrowd = { kind = 'tcp', count = 300, start = '5s' }\n\
+         calls = { kind = 'constant', rate = '100kbit', packet_size = '214B', count = 15, start = '2s', start_spread = '4s' }\n"
+        .to_owned();
+    scenario
+        .extend((0..12).map(|n| format!("old{n} = {{ kind = 'tcp', start = '{}ms' }}\n", 200 * n)));
+    let run = Json::of_text(&scenario);
+    assert_eq!(run.flow("calls").number("dropped_packets"), 0.0);
+    assert!(run.flow("calls").wait_ms("max") < 5.0);
+    assert!((0..12).all(|n| run.flow(&format!("old{n}")).mbit() >= 0.9 * 2.0));
+    assert!(run.link("line").number("utilisation") > 0.95);
+}

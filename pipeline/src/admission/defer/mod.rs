@@ -27,13 +27,16 @@ use super::{
 };
 use crate::{
     counters::DropReason,
-    packet::{FlowId, Packet, Selection},
+    packet::{FULL_FRAME, FlowId, Packet, Selection},
     units::Nanos,
 };
 
-/// A new flow that has lost nothing for this long was not part of a crowd. One that has lost a
-/// packet earns nothing at the thin rate until then, so a crowd of slow flows ends up waiting too.
+/// A new flow that has run this long without a loss or a pause was not part of a crowd. One that has
+/// lost a packet earns nothing at the thin rate for as long, so a crowd of slow flows ends up waiting too.
 const STEADY: Nanos = Nanos::from_secs(1);
+
+/// TCP's shortest time-out. A connection that is backing off must not pass for a call.
+const PAUSE: Nanos = Nanos::from_millis(200);
 
 /// The flows that wait for a place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -172,13 +175,18 @@ impl Deferral {
             *flow = Flow { state: State::Started, last: now.tick, since: now.tick, count: bytes };
             return Rank::First;
         }
-        let is_steady = now.since(flow.since) >= STEADY;
-        if flow.state != State::HeldBack || is_steady {
-            let earned = self.thin_rate * seconds(now.since(flow.last));
-            (flow.state, flow.count) = (State::New, flow.count.saturating_sub(earned as u32));
+        let pause = now.since(flow.last);
+        let earned = (self.thin_rate * seconds(pause)) as u32;
+        if flow.state != State::HeldBack || now.since(flow.since) >= STEADY {
+            if flow.state == State::HeldBack || pause >= PAUSE {
+                flow.since = now.tick;
+            }
+            (flow.state, flow.count) = (State::New, flow.count.saturating_sub(earned));
         }
-        // Two packets' grace, for jitter.
-        let is_thin = flow.count <= 2 * bytes;
+        // Two packets' grace, for jitter. A call that has lost a packet shows by its size and spacing.
+        let is_like_call = flow.state == State::HeldBack && bytes <= earned.min(FULL_FRAME / 2);
+        let is_thin = flow.count <= 2 * bytes || is_like_call;
+        let is_steady = now.since(flow.since) >= STEADY;
         (flow.last, flow.count) = (now.tick, flow.count.saturating_add(bytes));
         match (is_thin, is_steady) {
             (false, _) => Rank::Page,

@@ -168,13 +168,15 @@ impl Home {
         if self.has_many { self.drr.progress } else { HomeProgress::default() }
     }
 
-    /// The bytes that a backlogged flow was sent since `before`, out of the `sent`; and those that
+    /// The bytes that backlogged flows were given since `before`, out of the `sent`; and those that
     /// arrived with priority.
     pub(crate) fn progress_since(&self, before: HomeProgress, sent: u32) -> (u32, u32) {
         let HomeProgress { turns, priority_bytes } = self.progress();
         let offered = turns.wrapping_sub(before.turns).saturating_mul(drr::QUANTUM as u32);
-        let each = if self.has_many { offered } else { sent } / self.backlogged_flows().max(1);
-        (each.min(sent), priority_bytes.wrapping_sub(before.priority_bytes))
+        (
+            if self.has_many { offered } else { sent },
+            priority_bytes.wrapping_sub(before.priority_bytes),
+        )
     }
 
     /// `None` if the tables have no room.

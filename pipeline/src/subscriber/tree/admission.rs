@@ -18,6 +18,10 @@ pub(super) const BRIEF_BACKLOG: Nanos = Nanos::from_millis(1);
 /// A subscriber who fills their own plan is looked at this often.
 const SELDOM: Nanos = Nanos::from_millis(50);
 
+/// CoDel leaves a TCP flow without a queue for parts of each round trip. So flows are counted by their
+/// peak, which falls by this much at each sample.
+const PEAK_DECAY: f32 = 15.0 / 16.0;
+
 /// What admission keeps of a subscriber who has a queue.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Measurement {
@@ -25,6 +29,8 @@ pub(super) struct Measurement {
     pub(super) gate: u32,
     /// The time, the bytes sent and the home's counters at the last look.
     start: (Ticks, u32, HomeProgress),
+    /// The most that have been backlogged lately.
+    flows: f32,
 }
 
 impl Tree {
@@ -42,10 +48,11 @@ impl Tree {
         let end = (Ticks::at(now), home.sent_cost, home.progress());
         let (since, sent_before, before) = std::mem::replace(&mut measurement.start, end);
         if !std::mem::replace(&mut request.has_start, true) {
+            measurement.flows = 0.0;
             return;
         }
         let (span, sent_bytes) = (since.age(now), home.sent_cost.wrapping_sub(sent_before));
-        let (virtual_bytes, priority_bytes) = home.progress_since(before, sent_bytes);
+        let (backlogged_bytes, priority_bytes) = home.progress_since(before, sent_bytes);
         // A new queue starts with little credit, so it can wait for a plan that it is far from filling.
         let at_plan = self.records[request.slot]
             .plan
@@ -66,10 +73,13 @@ impl Tree {
         let sample = if is_at_plan && !at.has_much_priority(&thresholds) {
             Sample { idle_bytes: sent_bytes, ..sample }
         } else {
-            let (backlogged_flows, queued_flows) = (home.backlogged_flows(), Some(home.flows()));
+            measurement.flows =
+                (measurement.flows * PEAK_DECAY).max(home.backlogged_flows() as f32);
+            let (backlogged_flows, queued_flows) =
+                (measurement.flows.round() as u32, Some(home.flows()));
             Sample {
                 sent_bytes,
-                virtual_bytes: virtual_bytes.into(),
+                virtual_bytes: (backlogged_bytes / backlogged_flows.max(1)).into(),
                 backlogged_flows,
                 queued_flows,
                 ..sample
