@@ -251,6 +251,7 @@ impl Admission {
                 counters.count(Event::FlowDeferred);
                 // Only so that it has a name.
                 self.list().insert(packet.flow, headers().key, Listing::Waiting, moment);
+                return Err(DropReason::AdmissionDeferred);
             }
             Verdict::Drop(reason) => return Err(reason),
         }

@@ -8,6 +8,7 @@ use crate::{
         measured_sum::{Load, SHORTEST_WINDOW, blend, seconds},
         policer::Policer,
     },
+    packet::FULL_FRAME,
     sync::{AtomicF32, AtomicU32, AtomicU64, Relaxed},
     units::Nanos,
 };
@@ -27,6 +28,10 @@ const SPEED: f32 = 4.0;
 
 /// A unit of burst is this much of the allowance, and at least half a page.
 const BURST_SECONDS: f32 = 0.01;
+
+/// The first packet of each flow's burst has priority, so many in step would hold calls up. They may
+/// queue for this long, or for four frames.
+const PRIORITY_SECONDS: f32 = 0.002;
 
 /// A waiting flow may put the trickle ahead by this part of the time since its last packet passed.
 /// Whoever has gone longest without is then the first to pass, however many there are.
@@ -53,10 +58,10 @@ struct Traffic {
 }
 
 impl Traffic {
-    /// Returns the rate since the last call.
-    fn update(&self, span: Nanos, weight: f32) -> f32 {
+    /// Returns the rate since the last call. The average takes in at `most` that much.
+    fn update(&self, span: Nanos, weight: f32, most: f32) -> f32 {
         let latest = self.bytes.swap(0, Relaxed) as f32 / seconds(span);
-        follow(&self.average, latest, weight);
+        follow(&self.average, latest.min(most), weight);
         latest
     }
 }
@@ -68,6 +73,7 @@ pub(crate) struct Line {
     new_flows: Policer,
     first_packets: Policer,
     trickle: Policer,
+    burst_starts: Policer,
     new: Traffic,
     /// What would give way to a protected flow: the trickle, and a flood's packets.
     yielding: Traffic,
@@ -118,9 +124,14 @@ impl Line {
         now: Nanos,
     ) -> f32 {
         let (weight, capacity) = (average.weight(span), average.capacity);
-        let (new, yielding) = (self.new.update(span, weight), self.yielding.update(span, weight));
+        let (new, yielding) = (
+            self.new.update(span, weight, capacity),
+            self.yielding.update(span, weight, f32::INFINITY),
+        );
         let before = self.allowance(capacity);
-        // Until it has been noticed, a crowd gets in faster than it can be sent.
+        // What came faster than it can be sent counts later if it is a page's burst, and a crowd's never.
+        let excess = ((new - capacity) * seconds(span)).min(thresholds.page_bytes / 4.0);
+        self.count_new(excess as u32);
         let new = new.min(capacity);
         follow(
             &self.allowance,
@@ -188,6 +199,16 @@ impl Line {
             self.yielding.bytes.fetch_add(bytes, Relaxed);
         }
         passes
+    }
+
+    /// Whether a packet that begins a burst of its flow may pass, in overload.
+    pub(super) fn pass_burst_start(&self, bytes: u32, capacity: f32, now: Nanos) -> bool {
+        let time = |bytes: u32| bytes as f32 / capacity.max(1.0);
+        self.burst_starts.pass(
+            nanos(time(bytes)),
+            nanos(time(4 * FULL_FRAME).max(PRIORITY_SECONDS)),
+            now,
+        )
     }
 
     /// Counts the bytes of new flows that have passed, in overload or not.

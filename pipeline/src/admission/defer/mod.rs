@@ -38,6 +38,9 @@ const STEADY: Nanos = Nanos::from_secs(1);
 /// TCP's shortest time-out. A connection that is backing off must not pass for a call.
 const PAUSE: Nanos = Nanos::from_millis(200);
 
+/// Calls and games send short packets, and transfers full ones.
+const LONGEST_CALL_PACKET: u32 = FULL_FRAME / 2;
+
 /// The flows that wait for a place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,7 +59,7 @@ pub(super) enum Verdict {
     Protect {
         has_waited: bool,
     },
-    /// It passes, and is the last to do so before its flow waits.
+    /// It is dropped, and its flow begins to wait. A crowd that all passed one more would be a burst.
     Wait,
     /// It passes out of the trickle.
     Trickle,
@@ -132,6 +135,7 @@ impl Deferral {
         is_exempt: impl FnOnce() -> bool,
         (now, moment): (Nanos, Moment),
     ) -> Verdict {
+        let starts_burst = flow.last != moment.tick;
         let rank = self.meter(flow, bytes, moment);
         let is_overloaded = line.is_overloaded(now);
         // A crowd of fast flows must not get its places before anybody has measured it.
@@ -154,9 +158,13 @@ impl Deferral {
             }
             return Verdict::Protect { has_waited: false };
         }
-        if !is_overloaded
-            || line.pass_new((rank, bytes), at.average().capacity, &self.thresholds, now)
-        {
+        let passes = || {
+            let (capacity, may_be_call) =
+                (at.average().capacity, rank != Rank::Page && bytes <= LONGEST_CALL_PACKET);
+            (may_be_call || !starts_burst || line.pass_burst_start(bytes, capacity, now))
+                && line.pass_new((rank, bytes), capacity, &self.thresholds, now)
+        };
+        if !is_overloaded || passes() {
             return Verdict::PassAsNew;
         }
         if is_exempt() {
@@ -184,7 +192,8 @@ impl Deferral {
             (flow.state, flow.count) = (State::New, flow.count.saturating_sub(earned));
         }
         // Two packets' grace, for jitter. A call that has lost a packet shows by its size and spacing.
-        let is_like_call = flow.state == State::HeldBack && bytes <= earned.min(FULL_FRAME / 2);
+        let is_like_call =
+            flow.state == State::HeldBack && bytes <= earned.min(LONGEST_CALL_PACKET);
         let is_thin = flow.count <= 2 * bytes || is_like_call;
         let is_steady = now.since(flow.since) >= STEADY;
         (flow.last, flow.count) = (now.tick, flow.count.saturating_add(bytes));
