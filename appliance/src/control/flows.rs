@@ -13,7 +13,7 @@ use weir_pipeline::{FlowKey, Link, ListedFlow, Nanos, Rate};
 use super::flow_filter::{DEFAULT_LIMIT, FlowFilter, MAX_LIMIT};
 use super::subscriber;
 use crate::config::{Direction, suggest};
-use crate::engine::{Backlog, Engine, Running};
+use crate::engine::{Backlog, Engine, Running, subscriber_of};
 
 /// How long the samples are gathered for.
 pub(super) const WINDOW: Duration = Duration::from_secs(1);
@@ -71,8 +71,7 @@ impl LinkView {
     }
 
     fn subscriber_of(&self, key: &FlowKey) -> Option<u32> {
-        let (source, destination) = key.addresses()?;
-        self.link.subscriber_at(self.direction?.choose(destination, source))
+        subscriber_of(&self.link, self.direction, key)
     }
 }
 

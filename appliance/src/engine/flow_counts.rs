@@ -5,6 +5,7 @@ use std::collections::{BinaryHeap, HashMap};
 
 use weir_pipeline::{FlowKey, Nanos, WaitingFlows};
 
+use super::flows::subscriber_of;
 use super::running::{Running, RunningLink};
 
 /// So many flows and subscribers are named, those who have waited longest.
@@ -38,9 +39,7 @@ impl FlowCounts {
             if longest.len() > MOST_NAMED {
                 longest.pop();
             }
-            let address =
-                direction.zip(key.addresses()).map(|(way, (from, to))| way.choose(to, from));
-            if let Some(index) = address.and_then(|address| link.subscriber_at(address)) {
+            if let Some(index) = subscriber_of(link, direction, &key) {
                 let own = subscribers.entry(index).or_default();
                 (own.flows, own.longest_wait) = (own.flows + 1, own.longest_wait.max(waited));
             }

@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use weir_pipeline::{FlowKey, Nanos, Rate};
+use weir_pipeline::{FlowKey, Link, Nanos, Rate};
 
 use super::running::{Running, RunningLink};
 use super::{Engine, lock};
+use crate::config::Direction;
 
 /// As many as one ingress can report at a time.
 const SAMPLES_PER_VISIT: usize = 512;
@@ -26,6 +27,16 @@ pub(crate) struct Backlog {
     pub(crate) packets: u64,
     pub(crate) bytes: u64,
     pub(crate) longest_wait: Nanos,
+}
+
+/// The index of the subscriber that a flow of this link belongs to.
+pub(crate) fn subscriber_of(
+    link: &Link,
+    direction: Option<Direction>,
+    key: &FlowKey,
+) -> Option<u32> {
+    let (source, destination) = key.addresses()?;
+    link.subscriber_at(direction?.choose(destination, source))
 }
 
 /// Reading a core's samples uses them up, so all who ask share one moving average.

@@ -1,8 +1,8 @@
 //! Packets that pass although their flow has no place: those that the operator names, and control
 //! traffic within its allowance.
 //!
-//! Anyone can choose a port, so an exemption never lists a flow, and thin flows have the first call
-//! on each allowance. The flows that are not thin are found as in Estan and Varghese, "New
+//! Anyone can choose a port, so an exemption alone protects no flow, and thin flows come first in
+//! each allowance. The flows that are not thin are found as in Estan and Varghese, "New
 //! Directions in Traffic Measurement and Accounting", with leaky buckets for counters.
 
 use std::sync::Arc;

@@ -13,12 +13,12 @@ use crate::{
     units::Nanos,
 };
 
-/// The part of the capacity for all waiting flows. As much again is for first packets, which a flood
-/// cannot be told from. New flows together always have twice this.
+/// Waiting flows share this part of the capacity. Flows' first packets have a part of the same size,
+/// since a call's first packet looks like a flood's. New flows together always have twice this part.
 const SMALL_PART: f32 = 0.05;
 
-/// A flow is given a place only while all would have this multiple of `min_fair_rate`. New flows may
-/// bring that down to the second. What lies between is for the calls and pages that are yet to come.
+/// Multiples of `min_fair_rate`. A flow is protected only while each would have `PLACE`, and new flows
+/// may push protected ones down to `LEAST`. The gap is room for calls and pages that are yet to come.
 const PLACE: f32 = 1.1;
 const LEAST: f32 = 0.95;
 
@@ -129,7 +129,8 @@ impl Line {
             self.yielding.update(span, weight, f32::INFINITY),
         );
         let before = self.allowance(capacity);
-        // What came faster than it can be sent counts later if it is a page's burst, and a crowd's never.
+        // Bytes beyond the capacity are carried to the next sample, up to the size of a page's burst.
+        // Counting more would let a crowd raise its own allowance.
         let excess = ((new - capacity) * seconds(span)).min(thresholds.page_bytes / 4.0);
         self.count_new(excess as u32);
         let new = new.min(capacity);

@@ -86,7 +86,7 @@ impl Deferral {
         }
     }
 
-    /// Those of the `chosen` packets whose flows it has an entry for, and which are so not protected.
+    /// Those of the `chosen` packets whose flows are in the table. Such a flow is not protected.
     #[inline(never)]
     pub(super) fn known(&self, packets: &[Packet], chosen: Selection) -> Selection {
         chosen.into_iter().for_each(|index| self.table.prefetch(packets[index].flow));
