@@ -5,8 +5,9 @@ import time
 
 from conftest import WEIR
 from real_clock import Pauses, on_real_clock
+from weirlab.appliance import wait_for
 from weirlab.frames import udp_frame, write_pcap
-from weirlab.hosts_traffic import TCP_PAYLOAD, WARM_UP_SECONDS, WIRE_BYTES, Transfer, ping
+from weirlab.hosts_traffic import TCP_PAYLOAD, WIRE_BYTES, Transfer, ping
 from weirlab.subscribers import TABLE, row, write_files
 from weirlab.wire import Wire
 
@@ -18,22 +19,28 @@ def test_linux_tcp_waits_its_turn_and_then_takes_it(namespaces, appliance):
     """20 Mbit/s has places for 8 flows: 95% of it, at 110% of the floor."""
     link = f'rate = "20mbit"\ncodel = {{}}\n{ADMISSION}'
     with Wire() as wire, appliance(wire.config(link)) as weir:
+
+        def waiting():
+            return weir.ask("status")["links"][0]["waiting_flows"]
+
         running, crowd, pauses = Transfer(wire), Transfer(wire), Pauses()
-        running.begin_tcp(9, 6)
-        time.sleep(WARM_UP_SECONDS)
-        crowd.begin_tcp(14, 30)
-        time.sleep(2)
+        running.begin_tcp(600, 6)
+        weir.wait_until("weir_link_events_total", 6, event="flow_protected")
+        crowd.begin_tcp(600, 30)
+        # A flow waits once it has offered a page, and one that is backing off takes its time.
+        wait_for("the crowd to wait", lambda: waiting() >= 30 - 4, 120)
+        before, began = running.received(), time.monotonic()
         pings = ping(wire, 4)
-        waiting = weir.ask("status")["links"][0]["waiting_flows"]
-        kept = running.goodputs()
-        # No connection has broken, or iperf3 would have ended early.
-        served = crowd.goodputs()
+        seconds = time.monotonic() - began
+        kept = [8 * (now - before[port]) / seconds for port, now in running.received().items()]
+        part = pauses.running()
+        assert waiting() <= 30
         promoted = weir.metrics().total("weir_link_events_total", event="flow_promoted")
-    part = pauses.running()
-    assert min(kept) >= 0.9 * 2e6 * TCP_PAYLOAD / WIRE_BYTES * part
+        running.end()
+        weir.wait_until("weir_link_events_total", max(6, promoted + 1), event="flow_promoted")
+        wait_for("every connection to be open and served", lambda: len(crowd.received()) == 30)
+    assert len(kept) == 6 and min(kept) >= 0.9 * 2e6 * TCP_PAYLOAD / WIRE_BYTES * part
     assert pings.lost == 0 and pings.percentile(90 if part == 1 else 50) < 5
-    assert 30 - 4 <= waiting <= 30
-    assert promoted >= 6 and min(served) > 0
 
 
 def test_flows_top_status_and_the_metrics_show_who_is_waiting(appliance, folder):

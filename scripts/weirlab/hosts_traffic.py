@@ -26,10 +26,21 @@ class Transfer:
 
     def begin(self, seconds: int, *options: str) -> None:
         target = ("-c", self.address, "-p", self.port, "-t", str(seconds), "--logfile", "/dev/null")
-        self.wire.server.start("iperf3", *target, *options)
+        self.sender = self.wire.server.start("iperf3", *target, *options)
 
     def begin_tcp(self, seconds: int, flows: int) -> None:
         self.begin(seconds, "-C", "cubic", "-P", str(flows))
+
+    def end(self) -> None:
+        self.sender.kill()
+        self.receiver.kill()
+
+    def received(self) -> dict[str, int]:
+        """The bytes that each open TCP flow has delivered so far, by its sender's port."""
+        listing = self.wire.client.run("ss", "-HOtni", "state", "established", f"src :{self.port}")
+        flows = re.findall(r":\d+ +\S+:(\d+) .*bytes_received:(\d+)", listing)
+        # iperf3's control connection carries less than a segment.
+        return {port: int(count) for port, count in flows if int(count) >= TCP_PAYLOAD}
 
     def begin_with_summary(self, seconds: int, *options: str) -> None:
         """As `begin`, for a caller of `summary`."""
