@@ -1,8 +1,6 @@
 //! The `weir` program.
 
-mod capture;
 mod commands;
-mod config;
 mod control;
 mod doctor;
 mod dpdk;
@@ -10,17 +8,10 @@ mod engine;
 #[cfg(test)]
 #[path = "../../fuzz/checks/mod.rs"]
 mod fuzz_checks;
-mod libreqos;
 mod metrics;
-#[cfg(test)]
-mod mutation;
-mod output;
 mod server;
 mod signalling;
-mod sim;
 mod systemd;
-mod tally;
-mod text;
 mod worker;
 
 use std::io::{self, Write};

@@ -3,14 +3,14 @@
 use std::io::Cursor;
 use std::path::Path;
 
+use weir_files::capture::Reader;
+use weir_files::config::{Config, Document};
+use weir_files::libreqos::{self, Inventory, Sources};
+use weir_files::text::decode;
 use weir_pipeline::{Bytes, Nanos, Rate};
+use weir_sim::Scenario;
 
 use super::frames::{driver, offer_ordinary_traffic};
-use crate::capture::Reader;
-use crate::config::{Config, Document};
-use crate::libreqos::{self, Inventory, Sources};
-use crate::sim::Scenario;
-use crate::text::decode;
 
 const DEVICES: &str = include_str!("../../configs/ShapedDevices.csv");
 const NETWORK: &str = include_str!("../../configs/network.json");

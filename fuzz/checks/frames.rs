@@ -2,12 +2,12 @@
 
 use std::sync::LazyLock;
 
+use weir_files::config::Config;
+use weir_files::libreqos::Inventory;
 use weir_pipeline::{Datagram, Driver, Fate, Frame, Link, Nanos, VirtualLink};
 
 use super::files::{read_config, sample_inventory};
 use super::pieces;
-use crate::config::Config;
-use crate::libreqos::Inventory;
 
 static SETUP: LazyLock<(Config, Inventory)> =
     LazyLock::new(|| (read_config(include_str!("links.toml")).unwrap(), sample_inventory()));

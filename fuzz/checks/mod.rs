@@ -8,6 +8,8 @@
 mod bgp;
 mod files;
 mod frames;
+#[cfg(test)]
+mod mutation;
 mod requests;
 mod rsvp;
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::{fs, panic, path::Path};
 
-use crate::mutation::mutants;
+use super::mutation::mutants;
 
 fn run(name: &str, check: fn(&[u8]), inputs: usize) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/seeds").join(name);

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use serde_json::json;
+use weir_files::config::{Config, oversold_warnings};
+use weir_files::output::{print, print_json};
+use weir_files::text::{path_name, printable};
 use weir_pipeline::Driver;
 
-use crate::config::{Config, oversold_warnings};
 use crate::engine::Plan;
-use crate::output::{print, print_json};
-use crate::text::{path_name, printable};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
+use weir_files::config::Config;
+use weir_files::output::{print, print_json};
+use weir_files::text::printable;
 
-use crate::config::Config;
 use crate::doctor::{self, Finding, Verdict};
-use crate::output::{print, print_json};
-use crate::text::printable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -1,10 +1,10 @@
 //! `weir flows`: the protected, the waiting and the active flows, the busiest first.
 
 use anyhow::Result;
+use weir_files::output::{row, table};
 
 use super::cells::{five_tuple, or_dash, rate, time};
 use crate::control::{FlowFilter, Flows, Remote, Request};
-use crate::output::{row, table};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,9 +7,8 @@ use anyhow::{Context, Result};
 use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
-
-use crate::output::print;
-use crate::text::path_name;
+use weir_files::output::print;
+use weir_files::text::path_name;
 
 const CLOSING_SECTIONS: &str = include_str!("manual.roff");
 

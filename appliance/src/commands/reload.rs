@@ -1,9 +1,9 @@
 //! `weir reload`: has a running weir read its files again.
 
 use anyhow::Result;
+use weir_files::text::printable;
 
 use crate::control::{Reloaded, Remote, Request};
-use crate::text::printable;
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(&Request::Reload, |Reloaded { subscribers, warnings }| {

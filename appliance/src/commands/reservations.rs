@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
+use weir_files::output::{row, table};
 use weir_pipeline::{Bytes, Rate};
 
 use crate::control::{
     Changed, LinkReservation, Remote, Request, ReservationList, protocol_name, protocol_number,
 };
-use crate::output::{row, table};
 use crate::signalling::reservations::{self, Filter, Origin, ReservationId, Sender, Service};
 
 #[derive(clap::Args)]

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use weir_files::config::Config;
+use weir_files::text::printable;
 
 use super::signals::raised_by;
-use crate::config::Config;
 use crate::engine::{Engine, Hardware, Plan, Remains, SubscriberFiles};
 use crate::signalling::bgp::Bgp;
 use crate::systemd::{self, Watchdog};
-use crate::text::printable;
 use crate::{control, metrics};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(50);

@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
-
-use crate::output::{print, print_json, row, table};
-use crate::sim::{self, BUILT_IN, BuiltIn, Scenario};
-use crate::text::{nearest, path_name};
+use weir_files::output::{print, print_json, row, table};
+use weir_files::text::{nearest, path_name};
+use weir_sim::{self as sim, BUILT_IN, BuiltIn, Scenario};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -82,7 +81,7 @@ fn check_report(path: &Path) -> Result<()> {
         .extension()
         .is_some_and(|end| ["html", "htm"].iter().any(|known| end.eq_ignore_ascii_case(known)));
     ensure!(is_page || !path.is_file(), "{name} exists and is not an .html file; name another");
-    let folder = crate::config::folder_of(path)?;
+    let folder = weir_files::config::folder_of(path)?;
     ensure!(folder.is_dir(), "{name}: there is no folder {}", path_name(&folder));
     Ok(())
 }

@@ -1,13 +1,13 @@
 //! `weir status`: a running weir at a glance.
 
 use anyhow::Result;
+use weir_files::output::{row, table};
+use weir_files::text::printable;
 use weir_pipeline::{Bytes, Rate};
 
 use super::cells::percent;
 use crate::control::{BgpSummary, LinkStatus, Remote, Request, Status};
-use crate::output::{row, table};
 use crate::signalling::bgp::SessionState;
-use crate::text::printable;
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(&Request::Status, |status: Status| {

@@ -1,11 +1,11 @@
 //! `weir subscriber`: one customer's plan, place and traffic.
 
 use anyhow::Result;
+use weir_files::output::{row, table};
 use weir_pipeline::{Bytes, Rate};
 
 use super::cells::time;
 use crate::control::{Remote, Request, Service, SubscriberStatus};
-use crate::output::{row, table};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use serde_json::json;
+use weir_files::config::DEFAULT_SOCKET;
+use weir_files::output::{print, print_json};
+use weir_files::text::{path_name, printable};
 
 use super::protocol::{Reply, Request, VERSION};
-use crate::config::DEFAULT_SOCKET;
-use crate::output::{print, print_json};
-use crate::text::{path_name, printable};
 
 /// A reload of the largest files takes seconds.
 const PATIENCE: Duration = Duration::from_secs(120);

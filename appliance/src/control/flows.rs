@@ -8,11 +8,11 @@ use std::thread;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use weir_files::config::{Direction, suggest};
 use weir_pipeline::{FlowKey, Link, ListedFlow, Nanos, Rate};
 
 use super::flow_filter::{DEFAULT_LIMIT, FlowFilter, MAX_LIMIT};
 use super::subscriber;
-use crate::config::{Direction, suggest};
 use crate::engine::{Backlog, Engine, Running, subscriber_of};
 
 /// How long the samples are gathered for.

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
+use weir_files::text::path_name;
 
 use crate::server::BACKLOG;
-use crate::text::path_name;
 
 /// Removes the file when it is dropped.
 pub(crate) struct SocketFile(PathBuf);

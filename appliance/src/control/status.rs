@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use weir_files::tally::Tally;
+use weir_files::text::printable;
 
 use super::signalling::{self, BgpSummary};
 use crate::engine::{CoreLoad, Engine, PortReport};
-use crate::tally::Tally;
-use crate::text::printable;
 
 const UNKNOWN_ADDRESSES_SHOWN: usize = 20;
 

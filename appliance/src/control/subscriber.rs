@@ -5,12 +5,12 @@ use std::{iter, thread};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use weir_files::config::{Direction, UnknownPolicy};
+use weir_files::libreqos::Circuit;
+use weir_files::text::nearest;
 use weir_pipeline::{Place, Rate, Usage};
 
-use crate::config::{Direction, UnknownPolicy};
 use crate::engine::{Engine, Running, RunningLink};
-use crate::libreqos::Circuit;
-use crate::text::nearest;
 
 /// The present rate and delay are measured over this.
 const WINDOW: Duration = Duration::from_millis(500);

@@ -7,12 +7,12 @@ use std::thread;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
+use weir_files::libreqos::Inventory;
 use weir_pipeline::{Counters, Delays, DropReason, Lane, Nanos, Place, Rate, Usage};
 
 use super::flows::{self, Flow, WINDOW};
 use super::status::{Status, status};
 use crate::engine::{Engine, Running};
-use crate::libreqos::Inventory;
 
 /// More than a tall terminal shows.
 const BUSIEST: usize = 100;

@@ -5,10 +5,11 @@ use std::env;
 use std::process::Command;
 
 use serde_json::Value;
+use weir_files::config::Device;
 
 use super::finding::{Finding, Verdict, quoted};
 use super::subject::Subject;
-use crate::dpdk::Device;
+use crate::dpdk::device;
 
 const CHECK: &str = "offloads";
 
@@ -52,7 +53,7 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
 fn check_port(port: &str, device: &Device) -> Vec<Finding> {
     let (name, mut findings) = (device.name(), Vec::new());
     let link = ip(&["address", "show", "dev", name]).pop().unwrap_or_default();
-    if let Err(error) = device.check_present() {
+    if let Err(error) = device::check_present(device) {
         let error = error.to_string();
         let (cause, _) = error.split_once(": ").unwrap_or((&error, ""));
         let finding = Verdict::Failure.on("interface", format!("port {port}: {cause}"));

@@ -10,8 +10,8 @@ mod subject;
 mod sysfs;
 
 use anyhow::Result;
+use weir_files::config::Config;
 
-use crate::config::Config;
 pub(crate) use finding::{Finding, Verdict};
 use subject::Subject;
 

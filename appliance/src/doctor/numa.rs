@@ -3,6 +3,7 @@
 use super::finding::{Finding, Verdict};
 use super::subject::Subject;
 use super::sysfs::{NODES, as_list, list};
+use crate::dpdk::device;
 
 const CHECK: &str = "numa";
 
@@ -17,7 +18,7 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
         ];
     };
     let mut findings = Vec::from_iter(subject.ports().filter_map(|(port, device)| {
-        let node = device.numa_node().filter(|&node| node != home)?;
+        let node = device::numa_node(device).filter(|&node| node != home)?;
         let summary = format!(
             "port {port} is on node {node} and weir's memory on node {home}; use NICs of one node"
         );

@@ -1,9 +1,11 @@
 //! Whether DPDK can have the NICs: their drivers, and the IOMMU.
 
+use weir_files::config::Device;
+
 use super::finding::{Finding, Verdict};
 use super::subject::Subject;
 use super::sysfs::{linked, names, text};
-use crate::dpdk::Device;
+use crate::dpdk::device;
 
 const DEVICES: &str = "/sys/bus/pci/devices";
 const GROUPS: &str = "/sys/kernel/iommu_groups";
@@ -87,7 +89,7 @@ fn bind(finding: Finding, address: &str, driver: &str) -> Finding {
 fn binding(port: &str, device: &Device) -> Finding {
     let found = |verdict: Verdict, text: &str| verdict.on("driver", format!("port {port}: {text}"));
     let Some(address) = device.pci_address() else {
-        return match device.check_present() {
+        return match device::check_present(device) {
             Ok(()) => found(Verdict::Ok, "a virtual device needs no binding"),
             Err(error) => found(Verdict::Failure, &format!("{error:#}")),
         };
@@ -100,7 +102,7 @@ fn binding(port: &str, device: &Device) -> Finding {
     let text = format!("{address} is bound to {driver}");
     if is_mellanox(address) && !driver.starts_with("mlx") {
         bind(found(Verdict::Failure, &text), address, "mlx5_core")
-    } else if device.check_present().is_err() {
+    } else if device::check_present(device).is_err() {
         bind(found(Verdict::Failure, &text), address, "vfio-pci")
     } else if driver.contains("uio") {
         let text = format!("{text}, for which weir.service has too few privileges");
@@ -116,7 +118,7 @@ fn survey() -> Vec<Finding> {
         |address: &String| text(format!("{DEVICES}/{address}/class")).starts_with(ETHERNET_CLASS);
     let nics = Vec::from_iter(names(DEVICES).into_iter().filter(is_nic));
     let is_ready = |address: &String| {
-        address.parse::<Device>().is_ok_and(|device| device.check_present().is_ok())
+        address.parse::<Device>().is_ok_and(|device| device::check_present(&device).is_ok())
     };
     let mut findings = Vec::from_iter(nics.iter().map(|address| {
         let mut words = vec![driver(address).unwrap_or("no driver".into())];

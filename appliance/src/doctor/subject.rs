@@ -3,9 +3,10 @@
 use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
+use weir_files::config::Config;
+use weir_files::config::Device;
 
-use crate::config::Config;
-use crate::dpdk::Device;
+use crate::dpdk::device;
 use crate::engine::Plan;
 
 const MIB: u64 = 1 << 20;
@@ -54,6 +55,6 @@ impl<'a> Subject<'a> {
 
     /// Where weir puts its memory.
     pub(super) fn numa_node(&self) -> Option<u32> {
-        self.ports().find_map(|(_, device)| device.numa_node())
+        self.ports().find_map(|(_, device)| device::numa_node(device))
     }
 }

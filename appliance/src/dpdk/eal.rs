@@ -9,11 +9,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::clock::Clock;
 use super::eal_arguments::{EalSettings, lcore_of};
-use super::host;
 use super::interrupts::stop_interrupt_thread;
 use super::log::{self, checked};
 use super::memory::{Memory, Pages, Supply};
 use super::runtime_files::Prefix;
+use super::{device, host};
 
 /// Clones share the one runtime.
 #[derive(Clone)]
@@ -43,9 +43,9 @@ impl Eal {
         let max_lcores = unsafe { dpdk_sys::weir_max_lcores() };
         settings.check(&host::attainable_cpus(), max_lcores as usize)?;
         for device in &settings.devices {
-            device.check_present()?;
-            device.check_permission()?;
-            device.interface()?;
+            device::check_present(device)?;
+            device::check_permission(device)?;
+            device::interface(device)?;
         }
 
         let prefix = Prefix::claim(settings.file_prefix.as_deref())?;

@@ -1,8 +1,9 @@
 //! From what weir wants to the EAL's command line.
 
 use anyhow::{Result, bail, ensure};
+use weir_files::config::Device;
 
-use super::device::Device;
+use super::device;
 use super::memory::{Demand, MIB, Memory, Pages, mbuf_room};
 use super::packet_ring;
 
@@ -30,7 +31,7 @@ pub(super) fn lcore_of(index_in_cpus: usize) -> u32 {
 impl EalSettings {
     /// The least that an mbuf must hold for the kernel interfaces that exist.
     pub(super) fn min_frame_bytes(&self) -> u32 {
-        let interfaces = self.devices.iter().filter_map(|device| device.interface().ok()?);
+        let interfaces = self.devices.iter().filter_map(|device| device::interface(device).ok()?);
         interfaces.map(|interface| packet_ring::slot_bytes(&interface)).max().unwrap_or(0)
     }
 
@@ -113,7 +114,7 @@ impl EalSettings {
         }
         arguments.extend(flags.into_iter().map(str::to_owned));
         for device in &self.devices {
-            arguments.push(device.eal_argument()?);
+            arguments.push(device::eal_argument(device)?);
         }
         arguments.extend(self.extra_args.iter().cloned());
         Ok(arguments)

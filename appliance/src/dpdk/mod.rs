@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 mod clock;
-mod device;
+pub(crate) mod device;
 mod eal;
 mod eal_arguments;
 mod host;
@@ -27,7 +27,6 @@ mod runtime_files;
 mod valve;
 
 pub(crate) use clock::Clock;
-pub(crate) use device::Device;
 pub(crate) use eal::{CoreThread, Eal};
 pub(crate) use eal_arguments::EalSettings;
 pub(crate) use host::{allowed_cpus, free_huge_page_bytes};

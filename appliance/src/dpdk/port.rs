@@ -7,9 +7,11 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dpdk_sys::{weir_port_info, weir_port_stats};
+use weir_files::config::Device;
+use weir_files::text::printable;
 use weir_pipeline::FrameSizes;
 
-use super::device::Device;
+use super::device;
 use super::eal::Eal;
 use super::interface;
 use super::log::{self, checked};
@@ -19,7 +21,6 @@ use super::pool::{Pool, unique_name};
 use super::port_plan::{PortSettings, STANDARD_MTU, frame_sizes_of_kernel_interface, plan};
 use super::queue::{Queue, RxQueue, TxQueue};
 use super::valve::Valve;
-use crate::text::printable;
 
 /// It fills only a power of two of an mbuf, so it chains jumbo frames that would have fitted. Unless
 /// told to expect chains, other ports' vector paths would send only their start.
@@ -88,7 +89,7 @@ impl Port {
         let open = Open::new(id, pool, Vec::new());
 
         let mut kernel = None;
-        if let Some(interface) = device.interface()? {
+        if let Some(interface) = device::interface(device)? {
             let (interface_name, own) = (&interface.name, interface.mtu);
             if let Some(mtu) = settings.mtu.filter(|&mtu| u32::from(mtu) > own) {
                 bail!("its MTU is {own}: run `ip link set {interface_name} mtu {mtu}`");

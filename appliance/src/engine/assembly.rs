@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 
+use weir_files::config::Config;
+use weir_files::text::printable;
 use weir_pipeline::Link;
 
 use super::budget::ring_packets;
 use super::layout::{Layout, port_index};
-use crate::config::Config;
 use crate::dpdk::Port;
-use crate::text::printable;
 use crate::worker::{Core, Exit, Inlet, Reader, Writer, burst_ring};
 
 /// Where one egress is: its core, and its place among that core's writers.

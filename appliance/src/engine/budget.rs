@@ -1,10 +1,10 @@
 //! Shares out the mbufs, so that full queues can never starve a port of buffers to receive into.
 
 use anyhow::{Result, anyhow, ensure};
+use weir_files::config::{Config, link_error};
 use weir_pipeline::{BURST, Link};
 
 use super::layout::{Layout, port_index};
-use crate::config::{Config, link_error};
 
 /// What the rings into one egress may hold together, and the least for each.
 const RING_PACKETS: u32 = 16_384;

@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
+use weir_files::config::Direction;
 use weir_pipeline::{FlowKey, Link, Nanos, Rate};
 
 use super::running::{Running, RunningLink};
 use super::{Engine, lock};
-use crate::config::Direction;
 
 /// As many as one ingress can report at a time.
 const SAMPLES_PER_VISIT: usize = 512;

@@ -1,12 +1,13 @@
 //! Starts DPDK and opens the configuration's ports.
 
 use anyhow::Result;
+use weir_files::config::Device;
+use weir_files::config::{Config, PortConfig};
+use weir_files::text::printable;
 
 use super::budget::Budget;
 use super::layout::{Layout, numa_node};
-use crate::config::{Config, PortConfig};
-use crate::dpdk::{self, Device, Eal, EalSettings, Pool, Port, PortSettings, RssAddress};
-use crate::text::printable;
+use crate::dpdk::{self, Eal, EalSettings, Pool, Port, PortSettings, RssAddress, device};
 
 /// Longer frames come as chains.
 const MBUF_FRAME_BYTES: u32 = 2048;
@@ -74,7 +75,7 @@ impl Hardware {
     pub(crate) fn open(config: &Config, plan: &Plan) -> Result<Self> {
         // A weir that was killed may have left one down.
         let followers = config.ports.values().filter(|port| port.down_with_peer);
-        followers.for_each(|port| port.device.raise_interface());
+        followers.for_each(|port| device::raise_interface(&port.device));
         let mut hardware = Self::without_ports(config, plan, devices(config))?;
         for (index, (name, port)) in config.ports.iter().enumerate() {
             let PortConfig { mtu, rx_descriptors, tx_descriptors, .. } = *port;

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use crate::config::Config;
+use weir_files::config::Config;
+
+use crate::dpdk::device;
 
 /// Cores are named by their place in `cpus`; ports and links by theirs in the configuration.
 #[derive(Clone, Debug, PartialEq)]
@@ -102,13 +104,13 @@ fn choose_cpus(config: &Config, read_ports: usize, allowed: &[usize]) -> Vec<usi
 
 /// Where the first NIC is. The mbufs and the tables go there.
 pub(super) fn numa_node(config: &Config) -> Option<u32> {
-    config.ports.values().find_map(|port| port.device.numa_node())
+    config.ports.values().find_map(|port| device::numa_node(&port.device))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Document;
+    use weir_files::config::Document;
 
     /// Port 0 is `lan` and port 1 `wan`; link 0 is `down`.
     fn layout(dpdk: &str, down: &str, allowed: &[usize]) -> Layout {

@@ -23,11 +23,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow};
+use weir_files::config::{Config, Idle};
+use weir_files::tally::Tally;
 use weir_pipeline::{Driver, FrameSizes, LinkSettings, Nanos};
 
-use crate::config::{Config, Idle};
 use crate::dpdk::{Clock, CoreThread, Pool, Port, prefer_numa_node};
-use crate::tally::Tally;
 use crate::worker::{self, State};
 use assembly::Assembly;
 pub(crate) use flow_counts::FlowCounts;

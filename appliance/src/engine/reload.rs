@@ -5,6 +5,9 @@ use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
+use weir_files::config::{Config, LinkSubscribers, UnknownPolicy, link_error, oversold_warnings};
+use weir_files::libreqos::Inventory;
+use weir_files::text::{first_faults, printable};
 use weir_pipeline::{Egress, Ingress, Link};
 
 use super::budget::packets_needed;
@@ -12,10 +15,7 @@ use super::running::{Running, RunningLink};
 use super::signalling::Signalling;
 use super::subscriber_files::SubscriberFiles;
 use super::{Engine, layout, lock};
-use crate::config::{Config, LinkSubscribers, UnknownPolicy, link_error, oversold_warnings};
 use crate::dpdk::prefer_numa_node;
-use crate::libreqos::Inventory;
-use crate::text::{first_faults, printable};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Reloads {

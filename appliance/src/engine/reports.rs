@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
+use weir_files::tally::Tally;
 use weir_pipeline::{ClassVolumes, Congestion, Counters, Place, Usage};
 
 use super::budget::packets_needed;
 use super::running::{Running, RunningLink};
-use crate::tally::Tally;
 use crate::worker::Core;
 
 /// Reading this many nodes, none of them in the cache, keeps a core for some tens of microseconds.

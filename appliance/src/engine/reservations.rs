@@ -7,12 +7,12 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use weir_files::config::suggest;
 use weir_pipeline::{BURST, Nanos, ReservedFlow};
 
 use super::running::Running;
 use super::signalling::Signalling;
 use super::{Engine, lock};
-use crate::config::suggest;
 use crate::signalling::reservations::{Listing, Request, ReservationId, Reservations};
 use crate::signalling::rsvp::RsvpCounters;
 

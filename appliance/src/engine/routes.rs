@@ -4,10 +4,11 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 
 use anyhow::Result;
+use weir_files::config::bgp::BgpSettings;
 use weir_pipeline::RouteTable;
 
 use super::{Engine, lock};
-use crate::signalling::bgp::{Bgp, BgpSettings, BgpStatus, Routes};
+use crate::signalling::bgp::{Bgp, BgpStatus, Routes};
 
 impl Engine {
     pub(crate) fn follow_routes(self: &Arc<Self>) -> Result<()> {

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use weir_files::config::Config;
+use weir_files::libreqos::Inventory;
 use weir_pipeline::{Egress, Handle, Ingress, Link};
 
 use super::assembly::{Post, Seat};
-use crate::config::Config;
-use crate::libreqos::Inventory;
 use crate::worker::{Core, Courier};
 
 pub(crate) struct Running {

@@ -5,10 +5,10 @@ use std::mem;
 use std::sync::{Arc, mpsc};
 
 use anyhow::Result;
+use weir_files::config::{Config, link_error};
 use weir_pipeline::{Link, ReservedFlows, RouteTable, Signals};
 
 use super::running::Running;
-use crate::config::{Config, link_error};
 use crate::signalling::{bgp::Bgp, rsvp::Rsvp};
 use crate::worker::{Tap, TapRing};
 

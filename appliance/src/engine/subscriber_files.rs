@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tempfile::NamedTempFile;
+use weir_files::config::{Config, LastGood};
+use weir_files::libreqos::{self, Inventory};
+use weir_files::text::first_faults;
 
-use crate::config::{Config, LastGood};
 use crate::dpdk::ReleaseHeap;
-use crate::libreqos::{self, Inventory};
-use crate::text::first_faults;
 
 #[derive(Default)]
 pub(crate) struct SubscriberFiles {

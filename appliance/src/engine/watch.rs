@@ -10,12 +10,12 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use weir_files::text::printable;
 use weir_pipeline::Nanos;
 
 use super::running::{Running, end_for_restart};
 use super::{Engine, FlowCounts, lock};
 use crate::dpdk::{LinkState, Port, PortStats};
-use crate::text::printable;
 use link_loss::LinkLoss;
 
 /// Cores' load is averaged over this.

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Instant;
 
+use weir_files::config::Direction;
+use weir_files::libreqos::{Inventory, UNKNOWN_SITE};
 use weir_pipeline::{Place, Rate, Usage};
 
 use super::Families;
 use super::links::bytes_per_second;
-use crate::config::Direction;
 use crate::engine::Engine;
-use crate::libreqos::{Inventory, UNKNOWN_SITE};
 
 /// Subscribers are written this many at a time, so that a scrape needs little memory.
 const BATCH: usize = 1024;

@@ -11,9 +11,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use weir_files::config::Idle;
 use weir_pipeline::{Handle, Nanos};
 
-use crate::config::Idle;
 use crate::dpdk::{Clock, Mbufs, TxQueue};
 pub(crate) use burst_ring::{BurstReceiver, BurstSender, burst_ring};
 pub(crate) use errand::{Courier, Inbox, errands};

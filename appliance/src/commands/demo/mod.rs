@@ -7,12 +7,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use serde_json::json;
+use weir_files::config::{Config, Document, Idle};
+use weir_files::output::{print, print_json, progress_bar, row, table};
 use weir_pipeline::{BURST, Frames, Handle, Nanos, Rate};
 
-use crate::config::{Config, Document, Idle};
 use crate::dpdk::{self, Mbufs, Pool, Port, RxQueue, TxQueue};
 use crate::engine::{Engine, Hardware, Plan, SubscriberFiles};
-use crate::output::{print, print_json, progress_bar, row, table};
 use outcome::{Outcome, Receiver};
 use traffic::{CROWD_ARRIVES, DURATION, Kind, LATE_CALLS_ARRIVE, MIX, Traffic, number_of};
 

@@ -3,12 +3,12 @@
 
 use std::cmp::Reverse;
 
+use weir_files::output::{row, table};
+use weir_files::text::printable;
 use weir_pipeline::{Lane, Rate};
 
 use crate::commands::cells::{five_tuple, or_dash, percent, rate, time};
 use crate::control::{Flow, LinkActivity, LinkStatus, Status, Top};
-use crate::output::{row, table};
-use crate::text::printable;
 
 /// Of the subscribers and of the flows, when they are printed once.
 const PRINTED_ROWS: usize = 10;

@@ -6,10 +6,10 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Row, Table};
+use weir_files::text::printable;
 
 use super::panels::{Panel, alarms, heading, panels};
 use crate::control::Top;
-use crate::text::printable;
 
 /// On a lower screen, a panel's title shares a line with its header.
 const ROOMY_HEIGHT: u16 = 40;

@@ -4,9 +4,9 @@
 
 use std::collections::BTreeSet;
 
+use weir_files::config::Config;
 use weir_pipeline::Nanos;
 
-use crate::config::Config;
 use crate::engine::layout::port_index;
 
 /// How long a port may take to find its link. 10GBASE-T needs about seven seconds.
@@ -77,7 +77,7 @@ mod tests {
     use std::path::Path;
 
     use super::*;
-    use crate::config::Document;
+    use weir_files::config::Document;
 
     const PAIR: &str = "links.x = { from = 'a', to = 'b' }";
     const TRUNK: &str = "links.x = { from = 'a', to = 'b', from_vlan = 1 }

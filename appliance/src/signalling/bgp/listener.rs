@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, Socket, Type};
 use tracing::{debug, warn};
+use weir_files::config::bgp::BgpSettings;
 
 use super::md5;
 use super::message::Fault;
 use super::neighbour::{Neighbour, SessionState, lock};
 use super::session::{self, Terms};
-use super::settings::BgpSettings;
 
 const BACKLOG: i32 = 128;
 /// Refused connections are all counted, but logged no more often than this.

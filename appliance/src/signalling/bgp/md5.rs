@@ -5,9 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use socket2::{SockAddr, SockAddrStorage, Socket};
-
-/// Linux's `TCP_MD5SIG_MAXKEYLEN`.
-pub(super) const MAX_KEY_BYTES: usize = 80;
+use weir_files::config::bgp::MAX_KEY_BYTES;
 
 /// Linux's `struct tcp_md5sig`.
 #[repr(C)]

@@ -22,9 +22,7 @@ mod nlri;
 mod path;
 mod rib;
 mod routes;
-mod rules;
 mod session;
-mod settings;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -36,13 +34,13 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use weir_files::config::bgp::BgpSettings;
 
 use listener::Listener;
 use neighbour::lock;
 pub(crate) use neighbour::{NeighbourStatus, SessionState};
 pub(crate) use routes::Routes;
 use routes::Selection;
-pub(crate) use settings::BgpSettings;
 
 const TICK: Duration = Duration::from_millis(20);
 

@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use weir_files::config::bgp::{By, Rule};
 
+use super::path::Path;
 use super::rib::{Rib, Route};
-use super::rules::{By, Rule};
 
 /// Each list is sorted, has a prefix once, and is meant for longest-prefix matching.
 #[derive(Debug, Default, PartialEq)]
@@ -87,7 +88,9 @@ fn classify(
     let mut covering: Vec<(IpNet, Option<u16>)> = Vec::new();
     for route in routes {
         let class = *verdicts.entry(Arc::as_ptr(&route.path)).or_insert_with(|| {
-            let rule = rules.iter().find(|rule| rule.matches(&route.path))?;
+            let Path { as_path, communities, large_communities, .. } = &*route.path;
+            let rule =
+                rules.iter().find(|rule| rule.matches(as_path, communities, large_communities))?;
             u16::try_from(classes.binary_search(&rule.class).ok()?).ok()
         });
         while covering.pop_if(|(outer, _)| !outer.contains(&route.prefix)).is_some() {}

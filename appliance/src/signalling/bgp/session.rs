@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use tracing::{info, warn};
+use weir_files::config::bgp::MIN_HOLD_SECONDS;
 
 use super::message::{self, Fault, Open};
 use super::neighbour::{Neighbour, SessionState, lock};
@@ -17,8 +18,6 @@ use super::update::{Dialect, Update};
 const TICK: Duration = Duration::from_millis(50);
 /// weir sends so little that a write waits only if the neighbour has long stopped reading.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
-/// RFC 4271's minimum. It also allows zero, but then a dead neighbour would never be noticed.
-pub(super) const MIN_HOLD_SECONDS: u16 = 3;
 
 /// The settings as they stood when the neighbour connected.
 pub(super) struct Terms {

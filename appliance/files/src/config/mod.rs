@@ -1,0 +1,111 @@
+//! The configuration file. See docs/configuration.md.
+
+pub mod bgp;
+mod consistency;
+mod device;
+mod host;
+mod last_good;
+mod signalling;
+mod subscribers;
+mod syntax;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow};
+use serde::Deserialize;
+use weir_pipeline::{Driver, Link, LinkSettings, Oversold};
+
+use crate::libreqos::Inventory;
+use crate::text::printable;
+use bgp::BgpSettings;
+pub use device::Device;
+pub use host::{ControlSettings, DEFAULT_SOCKET, DpdkSettings, Idle, MetricsSettings, PortConfig};
+pub use last_good::LastGood;
+pub use subscribers::{Direction, LinkSubscribers, SubscriberSettings, UnknownPolicy, new_link};
+pub use syntax::{Document, suggest};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(default)]
+    pub dpdk: DpdkSettings,
+    #[serde(default)]
+    pub metrics: MetricsSettings,
+    #[serde(default)]
+    pub control: ControlSettings,
+    pub ports: BTreeMap<String, PortConfig>,
+    pub links: BTreeMap<String, LinkSettings>,
+    pub subscribers: Option<SubscriberSettings>,
+    pub bgp: Option<BgpSettings>,
+}
+
+/// The folder that paths in the file at `path` are relative to.
+pub fn folder_of(path: &Path) -> Result<PathBuf> {
+    let mut folder = std::path::absolute(path)?;
+    folder.pop();
+    Ok(folder)
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::from_document(&Document::read(path)?, &folder_of(path)?)
+    }
+
+    pub fn from_document(document: &Document, folder: &Path) -> Result<Self> {
+        let mut config: Self = document.parse()?;
+        consistency::check(&config, document)?;
+        signalling::check(&config, document)?;
+        for port in config.ports.values_mut() {
+            port.device = port.device.clone().relative_to(folder);
+        }
+        config.control.socket = config.control.socket.map(|socket| folder.join(socket));
+        config.subscribers.iter_mut().for_each(|subscribers| subscribers.relative_to(folder));
+        Ok(config)
+    }
+
+    /// `None` if the link has no subscribers.
+    pub fn direction_of(&self, link: &str) -> Option<Direction> {
+        self.subscribers.as_ref()?.direction_of(link)
+    }
+
+    /// Reads the subscriber files. Without any, the inventory is empty.
+    pub fn load_inventory(&self) -> Result<Inventory> {
+        self.subscribers.as_ref().map_or(Ok(Inventory::default()), SubscriberSettings::load)
+    }
+
+    pub fn subscribers_of(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {
+        self.subscribers.as_ref()?.for_link(link, inventory)
+    }
+
+    pub fn build_link(&self, name: &str, inventory: &Inventory, driver: Driver) -> Result<Link> {
+        let settings = self.links.get(name).ok_or_else(|| {
+            let advice = suggest(name, &Vec::from_iter(self.links.keys().map(String::as_str)));
+            anyhow!("{}", printable(&format!("there is no link `{name}`; {advice}")))
+        })?;
+        new_link(settings, self.subscribers_of(name, inventory), driver)
+            .map_err(|cause| link_error(name, &cause))
+    }
+}
+
+/// Warns of the link, and of the first few sites, whose guarantees add up to more than they have.
+pub fn oversold_warnings(name: &str, link: &Link, inventory: &Inventory) -> Vec<String> {
+    const MOST_NAMED: usize = 20;
+    let oversold = link.oversold();
+    let named = oversold.iter().take(MOST_NAMED).map(|&Oversold { site, guaranteed, ceiling, .. }| {
+        let place = site.map_or("the link".into(), |site| format!("site {:?}", inventory.sites[site as usize].name));
+        format!(
+            "{place} is oversold: the minimums under it add up to {guaranteed}, and it has {ceiling}; \
+             they shrink in proportion whenever those of the busy subscribers do not fit"
+        )
+    });
+    let rest = oversold.len().saturating_sub(MOST_NAMED);
+    let warnings = named.chain((rest > 0).then(|| format!("{rest} more sites are oversold")));
+    warnings.map(|warning| link_error(name, &warning).to_string()).collect()
+}
+
+pub fn link_error(name: &str, cause: &str) -> anyhow::Error {
+    anyhow!("link {}: {}", printable(name), printable(cause))
+}

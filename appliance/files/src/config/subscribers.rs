@@ -1,0 +1,226 @@
+//! The `[subscribers]` table, and what it and its files mean for each link.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde::{Deserialize, Deserializer, de};
+use weir_pipeline::{
+    Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Share, Subscribers, Unknown, Wire,
+};
+
+use crate::libreqos::{self, Circuit, Inventory, Limits, Sources, Sqm};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SubscriberSettings {
+    pub file: PathBuf,
+    pub network: Option<PathBuf>,
+    pub(crate) last_good: Option<PathBuf>,
+    pub(crate) download_link: Option<String>,
+    pub(crate) upload_link: Option<String>,
+    overhead: Option<Wire>,
+    #[serde(default)]
+    share: Share,
+    #[serde(default)]
+    ack_filter: bool,
+    #[serde(default = "default_buffer")]
+    buffer: Nanos,
+    burst: Option<BurstAllowance>,
+    #[serde(default)]
+    pub unknown: UnknownPolicy,
+}
+
+/// A buffer for the slow start of a distant sender. CoDel keeps it short after that.
+fn default_buffer() -> Nanos {
+    Nanos::from_millis(100)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BurstAllowance {
+    /// How much unused plan may be saved up, as time at the plan's rate.
+    allowance: Nanos,
+    factor: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum UnknownPolicy {
+    #[default]
+    Forward,
+    Drop,
+    Plan(DefaultPlan),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DefaultPlan {
+    pub download: Rate,
+    pub upload: Rate,
+}
+
+impl<'de> Deserialize<'de> for UnknownPolicy {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Forms;
+
+        impl<'de> de::Visitor<'de> for Forms {
+            type Value = UnknownPolicy;
+
+            fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+                out.write_str(r#""forward", "drop" or { download = "10mbit", upload = "2mbit" }"#)
+            }
+
+            fn visit_str<E: de::Error>(self, word: &str) -> Result<UnknownPolicy, E> {
+                match word {
+                    "forward" => Ok(UnknownPolicy::Forward),
+                    "drop" => Ok(UnknownPolicy::Drop),
+                    _ => Err(E::invalid_value(de::Unexpected::Str(word), &self)),
+                }
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<UnknownPolicy, A::Error> {
+                Deserialize::deserialize(de::value::MapAccessDeserializer::new(table))
+                    .map(UnknownPolicy::Plan)
+            }
+        }
+        input.deserialize_any(Forms)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Download,
+    Upload,
+}
+
+impl Direction {
+    pub fn choose<T>(self, download: T, upload: T) -> T {
+        if self == Self::Download { download } else { upload }
+    }
+}
+
+impl SubscriberSettings {
+    pub fn relative_to(&mut self, folder: &Path) {
+        let optional = self.network.iter_mut().chain(&mut self.last_good);
+        optional.chain([&mut self.file]).for_each(|path| *path = folder.join(&path));
+    }
+
+    /// The error is a key of the table, and what is wrong with it.
+    pub fn check(&self, links: &[&str]) -> Result<(), (&'static str, String)> {
+        let named = [("download_link", &self.download_link), ("upload_link", &self.upload_link)];
+        for (key, name) in named {
+            if let Some(name) = name.as_deref().filter(|name| !links.contains(name)) {
+                let advice = super::suggest(name, links);
+                return Err((key, format!("there is no link `{name}`; {advice}")));
+            }
+        }
+        let slowest = match self.unknown {
+            UnknownPolicy::Plan(plan) => Some(plan.download.min(plan.upload)),
+            _ => None,
+        };
+        let (key, cause) = match (&self.download_link, &self.upload_link) {
+            (None, None) => ("", "name a `download_link`, an `upload_link` or both"),
+            (down, up) if down == up => ("upload_link", "one link cannot be both directions"),
+            _ if self.buffer == Nanos::ZERO => ("buffer", "`buffer` must be above zero"),
+            _ if self.burst.is_some_and(|burst| !(1.0..=1000.0).contains(&burst.factor)) => {
+                ("burst", "`factor` must be from 1 to 1000")
+            }
+            _ if slowest.is_some_and(|rate| rate < Rate(1000)) => {
+                ("unknown", r#"a default plan must be at least 1 kbit/s; or write "drop""#)
+            }
+            _ => return Ok(()),
+        };
+        Err((key, cause.into()))
+    }
+
+    pub fn direction_of(&self, link: &str) -> Option<Direction> {
+        let is = |name: &Option<String>| name.as_deref() == Some(link);
+        let download = is(&self.download_link).then_some(Direction::Download);
+        download.or(is(&self.upload_link).then_some(Direction::Upload))
+    }
+
+    pub fn read_sources(&self) -> Result<Sources> {
+        Sources::read(&self.file, self.network.as_deref())
+    }
+
+    pub fn load(&self) -> Result<Inventory> {
+        libreqos::parse(&self.read_sources()?)
+    }
+
+    /// `None` if the link has no subscribers.
+    pub fn for_link(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {
+        let direction = self.direction_of(link)?;
+        let member = |identity, site, download: Limits, upload: Limits| {
+            let limits = direction.choose(download, upload);
+            Member {
+                identity,
+                site,
+                guarantee: Rate(limits.min_bps),
+                ceiling: limits.max_bps().map(Rate),
+                managed: limits.sqm != Sqm::None,
+            }
+        };
+        let sites = inventory.sites.iter().map(|site| {
+            member(identity("site", &site.name), site.parent, site.download, site.upload)
+        });
+        let circuits = inventory.circuits.iter();
+        let subscribers = circuits.clone().map(|circuit| {
+            member(identity("circuit", &circuit.id), circuit.site, circuit.download, circuit.upload)
+        });
+        let prefixes = circuits.zip(0..).flat_map(|(circuit, index)| {
+            circuit.prefixes.iter().map(move |&prefix| (prefix, index))
+        });
+        let has_tins =
+            |circuit: &Circuit| direction.choose(circuit.download, circuit.upload).sqm == Sqm::Cake;
+        let mut policy = Policy::default();
+        (policy.share, policy.ack_filter, policy.overhead) =
+            (self.share, self.ack_filter, self.overhead);
+        let numbered = (0..).zip(&inventory.circuits);
+        policy.without_tins =
+            numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();
+        let members = Subscribers {
+            sites: sites.collect(),
+            subscribers: subscribers.collect(),
+            prefixes: prefixes.collect(),
+            by_source: direction == Direction::Upload,
+            overhead: None,
+            buffer: self.buffer,
+            burst: self.burst.map(|burst| (burst.allowance, burst.factor)),
+            unknown: match self.unknown {
+                UnknownPolicy::Forward => Unknown::Forward,
+                UnknownPolicy::Drop => Unknown::Drop,
+                UnknownPolicy::Plan(plan) => {
+                    Unknown::Plan(direction.choose(plan.download, plan.upload))
+                }
+            },
+        };
+        Some(LinkSubscribers { members, policy })
+    }
+}
+
+/// One link's part of the subscriber files and of the `[subscribers]` table.
+pub struct LinkSubscribers {
+    members: Subscribers,
+    policy: Policy,
+}
+
+impl LinkSubscribers {
+    pub fn parts(&self) -> (&Subscribers, &Policy) {
+        (&self.members, &self.policy)
+    }
+}
+
+pub fn new_link(
+    settings: &LinkSettings,
+    subscribers: Option<LinkSubscribers>,
+    driver: Driver,
+) -> Result<Link, String> {
+    Link::with_policy(settings, subscribers.as_ref().map(LinkSubscribers::parts), driver)
+}
+
+/// The top bit keeps it clear of the small numbers that the pipeline gives its own nodes.
+fn identity(kind: &str, name: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (kind, name).hash(&mut hasher);
+    hasher.finish() | 1 << 63
+}

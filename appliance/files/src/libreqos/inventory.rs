@@ -1,0 +1,68 @@
+//! What the subscriber files describe.
+
+use std::num::NonZeroU64;
+
+use compact_str::CompactString;
+use ipnet::IpNet;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Inventory {
+    /// Parents come before their children. Virtual nodes are left out.
+    pub sites: Vec<Site>,
+    pub circuits: Vec<Circuit>,
+    /// Each is `file:line: cause`, safe to print.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Site {
+    pub name: String,
+    /// An index into the sites.
+    pub parent: Option<u32>,
+    pub download: Limits,
+    pub upload: Limits,
+}
+
+/// One subscriber. A reload holds two of each, so it is kept small.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Circuit {
+    pub id: CompactString,
+    pub name: CompactString,
+    /// An index into the sites.
+    pub site: Option<u32>,
+    /// Without host bits. No other circuit has an equal one.
+    pub prefixes: Vec<IpNet>,
+    pub download: Limits,
+    pub upload: Limits,
+    /// Where its first row begins.
+    pub line: u32,
+}
+
+/// One direction's rates, as written: they may exceed the parent's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Zero if none is given. Never above `max_bps`.
+    pub min_bps: u64,
+    pub(super) max_bps: Option<NonZeroU64>,
+    pub(crate) sqm: Sqm,
+}
+
+impl Limits {
+    pub(super) fn new(min_bps: u64, max_bps: Option<u64>, sqm: Sqm) -> Self {
+        Self { min_bps, max_bps: max_bps.and_then(NonZeroU64::new), sqm }
+    }
+
+    /// `None` for a site that inherits its parent's.
+    pub fn max_bps(self) -> Option<u64> {
+        self.max_bps.map(NonZeroU64::get)
+    }
+}
+
+/// The queue management that a row's `sqm` column asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sqm {
+    /// Also where the column is empty, and for a site.
+    Cake,
+    FqCodel,
+    None,
+}
