@@ -1,8 +1,8 @@
 //! Traffic that keeps a network running, and is not refused.
 
 use crate::{
-    Rate,
     packet::{Family, Headers, protocol},
+    units::Rate,
 };
 
 /// One control flow keeps within this. BFD at its fastest, every 3.3 ms, does.

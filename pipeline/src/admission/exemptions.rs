@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use super::{Control, Settings, control::THIN_RATE, policer::Policer};
 use crate::{
+    base::sync::{AtomicU64, Relaxed},
     classify::{DecisionTree, Fields},
     packet::{FlowId, Headers},
-    sync::{AtomicU64, Relaxed},
     units::{ByteTime, Nanos, Rate},
 };
 

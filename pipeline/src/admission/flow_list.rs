@@ -6,10 +6,12 @@
 
 use super::flow_names::{FlowNames, Owner};
 use crate::{
-    FlowKey, Nanos,
-    packet::{FlowHasher, FlowId},
-    prefetch::prefetch,
-    sync::{AtomicU64, Relaxed},
+    base::{
+        prefetch::prefetch,
+        sync::{AtomicU64, Relaxed},
+    },
+    packet::{FlowHasher, FlowId, FlowKey},
+    units::Nanos,
 };
 
 const SLOTS_PER_LINE: usize = 8;
@@ -278,7 +280,7 @@ mod tests {
     use super::*;
     use std::collections::BTreeSet;
 
-    use crate::{packet::Family, random::Random};
+    use crate::{base::random::Random, packet::Family};
 
     const TIMEOUT: Nanos = Nanos::from_secs(20);
 

@@ -5,9 +5,8 @@
 //! is free once its flow has left the list. A flow that finds too few stays without a name.
 
 use crate::{
-    FlowKey,
-    packet::Family,
-    sync::{AtomicU64, Relaxed},
+    base::sync::{AtomicU64, Relaxed},
+    packet::{Family, FlowKey},
 };
 
 /// For a window of 32 slots, which has 16 flows on average at the list's stated capacity.

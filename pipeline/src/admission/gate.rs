@@ -6,7 +6,7 @@ use super::{
     measured_sum::{Load, Sample, bytes_per_second},
 };
 use crate::{
-    sync::{AtomicBool, AtomicF32, AtomicI32, AtomicU64, Relaxed},
+    base::sync::{AtomicBool, AtomicF32, AtomicI32, AtomicU64, Relaxed},
     units::{Nanos, Rate},
 };
 

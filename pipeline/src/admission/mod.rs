@@ -79,7 +79,7 @@ pub(crate) struct Divert {
 }
 
 mod defaults {
-    use super::{Bytes, Nanos, Probability};
+    use crate::units::{Bytes, Nanos, Probability};
 
     pub(super) fn max_priority_load() -> Probability {
         Probability::new(0.9)

@@ -1,7 +1,7 @@
 //! A policer that cores share, in one word: the virtual scheduling algorithm of ITU-T I.371.
 
 use crate::{
-    sync::{AtomicU64, Relaxed},
+    base::sync::{AtomicU64, Relaxed},
     units::Nanos,
 };
 

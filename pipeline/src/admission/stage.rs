@@ -9,11 +9,12 @@ use super::{
     flow_list::{Listing, Moment},
 };
 use crate::{
+    base::{
+        random::Random,
+        sync::{AtomicU64, Relaxed},
+    },
     counters::{Counters, DropReason, Event},
-    frames::BURST,
-    packet::{FlowHasher, FlowKey, Headers, Packet, Selection},
-    random::Random,
-    sync::{AtomicU64, Relaxed},
+    packet::{BURST, FlowHasher, FlowKey, Headers, Packet, Selection},
     units::{Nanos, Rate},
 };
 

@@ -3,7 +3,10 @@
 use serde::Deserialize;
 
 use super::Signal;
-use crate::{Nanos, scheduler::FULL_FRAME, units::ByteTime};
+use crate::{
+    packet::FULL_FRAME,
+    units::{ByteTime, Nanos},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -148,7 +151,7 @@ impl CodelState {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Rate;
+    use crate::units::Rate;
 
     /// The milliseconds at which a queue that always delays by `sojourn` signals.
     fn signals(start: Nanos, sojourn: Nanos, rate: u64) -> Vec<u64> {

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use super::{Average, Level, Occupancy, Signal, Wred};
 use crate::{
-    Colour, Nanos,
-    random::Random,
-    units::{Backlog, ByteTime},
+    base::random::Random,
+    counters::Colour,
+    units::{Backlog, ByteTime, Nanos},
 };
 
 const COLOURS: usize = Colour::ALL.len();

@@ -2,7 +2,7 @@
 //! look at what the arriving packet's own flow has queued.
 
 use super::{Curve, Signal};
-use crate::{random::Random, units::Probability};
+use crate::{base::random::Random, units::Probability};
 
 /// A flow may queue this many packets without random loss: the publication's minq.
 const SAFE_PACKETS: u64 = 2;

@@ -5,10 +5,9 @@
 use serde::Deserialize;
 
 use crate::{
-    Nanos,
-    random::Random,
-    scheduler::FULL_FRAME,
-    units::{Backlog, ByteTime, Depth, Probability},
+    base::random::Random,
+    packet::FULL_FRAME,
+    units::{Backlog, ByteTime, Depth, Nanos, Probability},
 };
 
 /// Queue levels carry this many binary places, for the sake of the average.

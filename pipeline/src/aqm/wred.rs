@@ -5,9 +5,9 @@ use serde::Deserialize;
 
 use super::red::{Average, Curve, Level, Signal};
 use crate::{
-    Colour,
-    random::Random,
-    scheduler::FULL_FRAME,
+    base::random::Random,
+    counters::Colour,
+    packet::FULL_FRAME,
     units::{Backlog, ByteTime, Probability},
 };
 

@@ -121,7 +121,10 @@ fn best_cut(spans: impl Iterator<Item = Span>) -> Option<(usize, u128)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Datagram, packet::Headers, random::Random};
+    use crate::{
+        base::random::Random,
+        packet::{Datagram, Headers},
+    };
 
     fn random_rule(random: &mut Random) -> Rule {
         let (a, b, port) = (random.below(100), random.below(100), random.below(60_000));

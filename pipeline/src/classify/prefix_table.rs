@@ -124,7 +124,7 @@ fn flatten(mut ranges: Vec<(u128, u128, u32)>) -> Vec<Boundary> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::random::Random;
+    use crate::base::random::Random;
 
     #[test]
     fn agrees_with_trying_every_prefix() {

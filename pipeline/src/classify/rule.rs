@@ -277,7 +277,7 @@ impl<'de, S: Syntax> de::Visitor<'de> for Values<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Datagram, Encapsulation::*};
+    use crate::packet::{Datagram, Encapsulation::*};
 
     #[test]
     fn each_key_reads_its_own_field() {

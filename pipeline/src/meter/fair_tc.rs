@@ -14,12 +14,14 @@ use super::{
     virtual_clock::VirtualClock,
 };
 use crate::{
-    Bytes, Colour, Nanos, Rate,
     aqm::{Average, Curve, Level, Occupancy, Signal},
+    base::{
+        random::Random,
+        sync::{AtomicU64, Relaxed},
+    },
+    counters::Colour,
     packet::Packet,
-    random::Random,
-    sync::{AtomicU64, Relaxed},
-    units::{Depth, Probability},
+    units::{Bytes, Depth, Nanos, Probability, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

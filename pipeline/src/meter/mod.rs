@@ -18,9 +18,10 @@ use serde::Deserialize;
 pub(crate) use token_bucket::{TokenBucket, TokenSource};
 
 use crate::{
-    BURST, Bytes, Colour, Nanos, Rate,
-    packet::{Packet, Selection},
-    random::Random,
+    base::random::Random,
+    counters::Colour,
+    packet::{BURST, Packet, Selection},
+    units::{Bytes, Nanos, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::{Batch, TokenBucket, TokenSource, check_depth};
-use crate::{Bytes, Rate};
+use crate::units::{Bytes, Rate};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -5,8 +5,8 @@
 //! the cores interleave; the depth can be exceeded by what other cores have on loan.
 
 use crate::{
-    Bytes, Nanos, Rate,
-    sync::{AtomicU64, Relaxed},
+    base::sync::{AtomicU64, Relaxed},
+    units::{Bytes, Nanos, Rate},
 };
 
 /// Makes one token for each byte's time at a rate.

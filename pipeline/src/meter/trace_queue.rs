@@ -2,9 +2,9 @@
 //! each packet whose tokens have not yet been made good, and what each flow has in it.
 
 use crate::{
-    Bytes,
+    base::sync::{AtomicI32, AtomicU8, AtomicU64, Relaxed},
     packet::FlowId,
-    sync::{AtomicI32, AtomicU8, AtomicU64, Relaxed},
+    units::Bytes,
 };
 
 /// Flows are hashed to this many entries. Those that collide share one flow's part.

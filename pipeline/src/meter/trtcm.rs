@@ -3,7 +3,10 @@
 use serde::Deserialize;
 
 use super::{Batch, TokenBucket, TokenSource, check_depth, take};
-use crate::{Bytes, Colour, Rate};
+use crate::{
+    counters::Colour,
+    units::{Bytes, Rate},
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

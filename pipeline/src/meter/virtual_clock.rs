@@ -6,8 +6,9 @@ use serde::Deserialize;
 
 use super::{Batch, TokenSource, take};
 use crate::{
-    Bytes, Colour, Nanos, Rate,
-    sync::{AtomicU64, Relaxed},
+    base::sync::{AtomicU64, Relaxed},
+    counters::Colour,
+    units::{Bytes, Nanos, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -12,10 +12,10 @@ pub(crate) use settings::{LabelSettings, MplsSettings};
 use stack::{Entry, IMPLICIT_NULL, Operation, Top, Tunnel};
 
 use crate::{
-    DropReason, Frames,
-    class::Classes,
     classify::PrefixTable,
-    packet::{Family, Packet, ether_type, ip},
+    conditioning::Classes,
+    counters::DropReason,
+    packet::{Family, Frames, Packet, ether_type, ip},
 };
 
 /// An mbuf has room for this many ahead of its frame, beside tags.

@@ -3,8 +3,8 @@
 
 use super::settings::{MplsSettings, TtlModel};
 use crate::{
-    DropReason, Frames,
-    packet::{Dscp, Packet, ether_type, ip, u32_at},
+    counters::DropReason,
+    packet::{Dscp, Frames, Packet, ether_type, ip, u32_at},
 };
 
 /// Stands for no label at all, and is never sent.

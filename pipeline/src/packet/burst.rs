@@ -1,7 +1,10 @@
 //! Packet descriptors, and the burst in which they travel from ingress to egress.
 
-use super::FlowId;
-use crate::{BURST, Colour, Frames, Handle, Nanos, units::Backlog};
+use super::{BURST, FlowId, Frames, Handle};
+use crate::{
+    counters::Colour,
+    units::{Backlog, Nanos},
+};
 
 /// All that the stages after parsing need to know of a frame, in half a cache line.
 #[derive(Clone, Copy, Debug)]

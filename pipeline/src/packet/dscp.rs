@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::{Colour, units::deserialize_from_text};
+use crate::{counters::Colour, units::deserialize_from_text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Dscp(pub(crate) u8);

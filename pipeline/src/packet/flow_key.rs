@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Headers;
-use crate::random::{GOLDEN_RATIO, Random, fold};
+use crate::base::random::{GOLDEN_RATIO, Random, fold};
 
 pub(crate) mod protocol {
     pub(crate) const ICMP: u8 = 1;

@@ -3,8 +3,8 @@
 
 use super::{FlowHasher, FlowKey, Headers};
 use crate::{
-    Nanos,
-    sync::{AtomicU64, Relaxed},
+    base::sync::{AtomicU64, Relaxed},
+    units::Nanos,
 };
 
 /// One word a datagram, overwritten by the next that hashes there. Fragments arrive close

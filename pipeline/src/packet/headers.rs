@@ -1,8 +1,11 @@
 //! Finds the IP and transport headers under VLAN tags, PPPoE and MPLS. It never fails: what it
 //! cannot read is a frame without IP.
 
-use super::ether_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, PPPOE_SESSION};
-use super::{Family, FlowKey, bytes_at, ip, label, protocol, u16_at, u32_at, vlan};
+use super::{
+    Family, FlowKey, bytes_at,
+    ether_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, PPPOE_SESSION},
+    ip, label, protocol, u16_at, u32_at, vlan,
+};
 
 /// Bound the work that one frame can ask for.
 const MAX_LAYERS: usize = 24;
@@ -216,7 +219,10 @@ fn adds_up(ether_type: u16, frame: &[u8], length: u32, at: usize) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Datagram, Encapsulation::*, packet::plain::*, random::Random};
+    use crate::{
+        base::random::Random,
+        packet::{Datagram, Encapsulation::*, plain::*},
+    };
 
     fn parse(frame: &[u8]) -> Headers {
         Headers::parse(frame, frame.len() as u32)

@@ -108,7 +108,7 @@ pub(crate) fn set_ipv4_word(header: &mut [u8], at: usize, new: u16) -> Option<()
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Datagram;
+    use crate::packet::Datagram;
 
     #[test]
     fn the_checksum_is_rfc_1071s_example() {

@@ -1,8 +1,7 @@
 //! The label of core-stateless fair queueing as it travels between boxes: four bytes after the
 //! MAC addresses and any VLAN tags. The format is in docs/toolbox.md.
 
-use super::{Packet, u16_at, vlan};
-use crate::Frames;
+use super::{Frames, Packet, u16_at, vlan};
 
 /// IEEE 802's Local Experimental EtherType 1.
 pub(crate) const ETHER_TYPE: u16 = 0x88b5;

@@ -183,7 +183,7 @@ fn tcp_segment(packet: &[u8]) -> Option<(FlowKey, &[u8], usize)> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::random::Random;
+    use crate::base::random::Random;
 
     const IP: usize = 14;
 

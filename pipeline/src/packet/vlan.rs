@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use super::{Packet, u16_at, u32_at};
-use crate::{Frames, units::deserialize_from_text};
+use super::{Frames, Packet, u16_at, u32_at};
+use crate::units::deserialize_from_text;
 
 const ID_BITS: u16 = 0x0fff;
 

@@ -5,11 +5,11 @@ use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
 use super::service::{GUARANTEED, Gauges, ServiceClass, rate_at};
 use crate::{
-    Bytes, FlowKey, Nanos, Rate,
+    base::sync::Relaxed,
     classify::PrefixTable,
     meter::{TokenBucket, TokenSource},
-    packet::{Family, FlowHasher, FlowId, Packet, Selection, ip},
-    sync::Relaxed,
+    packet::{Family, FlowHasher, FlowId, FlowKey, Packet, Selection, ip},
+    units::{Bytes, Nanos, Rate},
 };
 
 /// An admitted reservation. A port that is `None`, and an empty list of senders, mean any.

@@ -3,12 +3,12 @@
 
 mod flows;
 mod service;
-mod services;
+
 mod settings;
 
 pub(crate) use flows::Reservation;
 pub use flows::{ReservedFlow, ReservedFlows};
 pub use service::ServiceUsage;
-pub(crate) use service::{Gauges, ServiceClass};
-pub(crate) use services::Services;
+pub(crate) use service::{GUARANTEED, Gauges, RATE_STEPS, SERVICES, ServiceClass, rate_at};
+
 pub use settings::{MAX_PREDICTIVE_CLASSES, ReservationAdmission, ReservationSettings};

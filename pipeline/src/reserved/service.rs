@@ -2,33 +2,33 @@
 
 use super::MAX_PREDICTIVE_CLASSES;
 use crate::{
-    Nanos, Rate,
+    base::sync::{AtomicU64, Relaxed},
     packet::Packet,
-    sync::{AtomicU64, Relaxed},
+    units::{Nanos, Rate},
 };
 
 /// Guaranteed service is number 0, and each predictive class has its own number.
-pub(super) const SERVICES: usize = 1 + MAX_PREDICTIVE_CLASSES;
-pub(super) const GUARANTEED: usize = 0;
+pub(crate) const SERVICES: usize = 1 + MAX_PREDICTIVE_CLASSES;
+pub(crate) const GUARANTEED: usize = 0;
 
 /// A guaranteed rate travels as one of these steps, from 1024 bit/s to about 2 Tbit/s.
 const STEPS_PER_OCTAVE: u16 = 32;
-pub(super) const RATE_STEPS: u16 = 31 * STEPS_PER_OCTAVE;
+pub(crate) const RATE_STEPS: u16 = 31 * STEPS_PER_OCTAVE;
 
-pub(super) fn rate_at(step: u16) -> Rate {
+pub(crate) fn rate_at(step: u16) -> Rate {
     Rate(u64::from(STEPS_PER_OCTAVE + step % STEPS_PER_OCTAVE) << (5 + step / STEPS_PER_OCTAVE))
 }
 
 /// A packet that keeps within its reservation has its service in place of its class, by numbers
 /// that no configured class has: first the steps of guaranteed rates, then the predictive classes.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct ServiceClass(pub(super) u16);
+pub(crate) struct ServiceClass(pub(crate) u16);
 
 impl ServiceClass {
     pub(crate) const FIRST: u16 = u16::MAX - RATE_STEPS - SERVICES as u16;
 
     /// A guaranteed rate is rounded up, by at most 3%.
-    pub(super) fn new(service: usize, rate: Rate) -> Self {
+    pub(crate) fn new(service: usize, rate: Rate) -> Self {
         if service != GUARANTEED {
             return Self(RATE_STEPS - 1 + service.min(MAX_PREDICTIVE_CLASSES) as u16);
         }
@@ -47,7 +47,7 @@ impl ServiceClass {
     }
 
     #[inline]
-    pub(super) fn service(self) -> usize {
+    pub(crate) fn service(self) -> usize {
         self.0.saturating_sub(RATE_STEPS - 1).into()
     }
 }
@@ -65,13 +65,13 @@ pub struct ServiceUsage {
 #[derive(Default)]
 pub(crate) struct Gauges {
     /// The sum of the guaranteed rates, in bits a second.
-    pub(super) guaranteed: AtomicU64,
+    pub(crate) guaranteed: AtomicU64,
     usage: [(AtomicU64, AtomicU64); SERVICES],
 }
 
 impl Gauges {
     #[inline]
-    pub(super) fn record(&self, service: usize, ip_bytes: u16, delay: Nanos) {
+    pub(crate) fn record(&self, service: usize, ip_bytes: u16, delay: Nanos) {
         let (bytes, max_delay) = &self.usage[service];
         bytes.fetch_add(ip_bytes.into(), Relaxed);
         max_delay.fetch_max(delay.0, Relaxed);

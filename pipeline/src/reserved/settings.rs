@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::Nanos;
+use crate::units::Nanos;
 
 /// An admission takes time in proportion to the number of reservations.
 const MAX_RESERVATIONS: usize = 16_384;

@@ -1,9 +1,6 @@
 //! What a flow or a class is entitled to, in the forms that the disciplines count with.
 
-use crate::{
-    Rate,
-    units::{ByteTime, Weight},
-};
+use crate::units::{ByteTime, Rate, Weight};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Claim {

@@ -6,22 +6,22 @@ use std::{cmp::Ordering, mem, sync::Arc};
 
 use super::{
     Claim, Context, Discipline, Queued,
-    turns::{Forget, Head, Turns},
+    arbiter::{Forget, Head, Turns},
 };
 use crate::{
-    Burst, Lane, Nanos,
     admission::Progress,
-    pacer::Pacer,
-    packet::{Packet, Selection},
-    random::Random,
-    units::ByteTime,
+    base::random::Random,
+    counters::Lane,
+    packet::{BURST, Burst, Packet, Selection},
+    port::Pacer,
+    units::{ByteTime, Nanos},
 };
 
 /// A set of queues is a [`Selection`].
-pub(crate) const MAX_QUEUES: usize = crate::BURST;
+pub(crate) const MAX_QUEUES: usize = BURST;
 
 /// A discipline looks ahead at a whole burst, which pays only if this much of it is its own.
-const LARGE_GROUP: usize = crate::BURST / 4;
+const LARGE_GROUP: usize = BURST / 4;
 
 pub(super) struct ClassQueue {
     pub(super) discipline: Box<dyn Discipline>,

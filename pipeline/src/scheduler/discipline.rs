@@ -1,16 +1,14 @@
 //! What every queueing discipline offers the egress, and what it is given to work with.
 
-use super::{PacketPool, Shard, Wire, turns::Head};
+use super::{PacketPool, Shard, arbiter::Head};
 use crate::{
-    Burst, DropReason, Event, Frames, Lane, Nanos,
     admission::Progress,
     aqm::Signal,
-    ledger::Ledger,
-    outbox::Outbox,
-    pacer::Pacer,
-    packet::{Packet, Selection, ip},
-    random::Random,
-    units::Backlog,
+    base::random::Random,
+    counters::{DropReason, Event, Lane},
+    packet::{Burst, Frames, Packet, Selection, Wire, ip},
+    port::{Ledger, Outbox, Pacer},
+    units::{Backlog, Nanos},
 };
 
 /// A packet in a queue.

@@ -14,7 +14,11 @@ use super::{
     Context, Queued,
     flow_buffer::{FairScheduler, FlowBuffer},
 };
-use crate::{BURST, Burst, DropReason, packet::Selection, units::Backlog};
+use crate::{
+    counters::DropReason,
+    packet::{BURST, Burst, Selection},
+    units::Backlog,
+};
 
 /// A buffer of fewer packets stays in the cache, and has no room to spare for a threshold.
 const DEEP: u32 = 1024;

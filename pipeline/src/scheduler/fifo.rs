@@ -4,14 +4,15 @@
 use serde::Deserialize;
 
 use super::{
-    Context, Discipline, PacketPool, Queued, Queueing, flow_table::FlowTable,
-    flow_thresholds::FlowThresholds, packet_pool::PacketList, turns::Head,
+    Context, Discipline, PacketPool, Queued, Queueing, arbiter::Head,
+    flow_thresholds::FlowThresholds, packet_pool::PacketList,
 };
 use crate::{
-    Burst, DropReason, Lane,
     admission::Progress,
     aqm::{Aqm, Codel, CodelState, EarlyDrop, Holding},
-    packet::Selection,
+    counters::{DropReason, Lane},
+    packet::{Burst, Selection},
+    table::flow_table::FlowTable,
     units::{Backlog, ByteTime, Probability},
 };
 

@@ -1,10 +1,11 @@
 //! The buffer that a fair scheduler's flows share, and the count of who holds what.
 
-use super::{
-    Context, PacketPool, Queued, drop_rule::Losses, flow_table::FlowTable,
-    longest_backlog::LongestBacklog, packet_pool::PacketList,
+use super::{Context, PacketPool, Queued, drop_rule::Losses, packet_pool::PacketList};
+use crate::{
+    packet::FlowId,
+    table::{flow_table::FlowTable, longest_backlog::LongestBacklog},
+    units::Backlog,
 };
-use crate::{packet::FlowId, units::Backlog};
 
 /// With more flows than stay in the cache, this many are loaded together before their turns.
 pub(super) const LOOK_AHEAD: usize = 32;

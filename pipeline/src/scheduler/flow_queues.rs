@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use super::{
     Claim, Context, Discipline, PacketPool, Queued, Queueing,
+    arbiter::{Forget, Head, Turns},
     drop_rule::{self, Losses},
     flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
-    flow_table::FlowTable,
-    turns::{Forget, Head, Turns},
 };
 use crate::{
-    Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::{FlowId, Selection},
-    prefetch::warm,
-    units::ByteTime,
+    base::prefetch::warm,
+    counters::{DropReason, Lane},
+    packet::{Burst, FlowId, Selection},
+    table::flow_table::FlowTable,
+    units::{ByteTime, Nanos},
 };
 
 /// More than one, so that ended flows go faster than new ones come.

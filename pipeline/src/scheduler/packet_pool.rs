@@ -1,7 +1,12 @@
 //! The fixed store of queued packets, and first-in first-out lists threaded through it.
 
-use super::{NIL, Queued, Wire};
-use crate::{Nanos, packet::Packet, prefetch::prefetch, units::Backlog};
+use super::Queued;
+use crate::{
+    base::prefetch::prefetch,
+    packet::{Packet, Wire},
+    table::NIL,
+    units::{Backlog, Nanos},
+};
 
 #[repr(align(64))]
 struct Slot(Queued);
@@ -98,7 +103,7 @@ impl PacketList {
         Some(queued)
     }
 
-    /// A word of the first packet's slot and of its link, for [`crate::prefetch::warm`].
+    /// A word of the first packet's slot and of its link, for [`crate::base::prefetch::warm`].
     #[inline]
     pub(super) fn touch_first(self, pool: &PacketPool) -> u32 {
         self.first(pool).map_or(0, |first| first.cost ^ pool.next[self.head as usize])

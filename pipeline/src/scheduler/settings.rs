@@ -5,19 +5,24 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::{
-    Claim, Discipline, Wire,
+    Claim, Discipline,
+    arbiter::Turns,
     class_queues::{ClassQueue, ClassQueues, MAX_QUEUES},
+    drr::{self, Drr},
     fifo::{self, Fifo},
     flow_queues::FlowQueues,
     pfq,
+    sfq::Sfq,
     stateless::{self, Csfq, Rainbow, Role, Stateless, Variant},
-    turns::{self, Drr, Sfq, Turns, VirtualClock, Wfq, Wrr},
+    virtual_clock::VirtualClock,
+    wfq::{self, Wfq},
+    wrr::Wrr,
 };
 use crate::{
-    FrameSizes, Nanos, Rate,
     aqm::Aqm,
-    pacer::Pacer,
-    units::{Backlog, Probability},
+    packet::{FrameSizes, Wire},
+    port::Pacer,
+    units::{Backlog, Nanos, Probability, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -27,9 +32,9 @@ pub(crate) enum Scheduler {
     Fifo(fifo::Settings),
     Priority {},
     Wrr {},
-    Drr(turns::DrrSettings),
+    Drr(drr::Settings),
     VirtualClock {},
-    Wfq(turns::WfqSettings),
+    Wfq(wfq::Settings),
     Sfq {},
     Csfq(stateless::CsfqSettings),
     Mcsfq(stateless::CsfqSettings),

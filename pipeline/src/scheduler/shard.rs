@@ -1,11 +1,10 @@
-//! What a discipline must offer to be one of several that share a link. See [`crate::sharing`].
+//! What a discipline must offer to be one of several that share a link. See [`crate::shard`].
 
 use super::{Context, Discipline};
 use crate::{
-    Nanos,
-    outbox::Outbox,
-    pacer::Pacer,
-    sharing::{SPARE, Turn, View, urgent_lead},
+    port::{Outbox, Pacer},
+    shard::{SPARE, Turn, View, urgent_lead},
+    units::Nanos,
 };
 
 /// When a shard may take its turn, given when the link may next send.

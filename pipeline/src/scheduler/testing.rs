@@ -1,12 +1,12 @@
 //! Drives one discipline directly, with packets that have no bytes.
 
-use super::{Context, PacketPool, Queued, Queueing, Wire};
+use super::{Context, PacketPool, Queued, Queueing};
 use crate::{
-    DropReason, Frames, Handle, Nanos, Rate,
-    ledger::Ledger,
-    packet::{FlowId, Packet},
-    random::Random,
-    units::Backlog,
+    base::random::Random,
+    counters::DropReason,
+    packet::{FlowId, Frames, Handle, Packet, Wire},
+    port::Ledger,
+    units::{Backlog, Nanos, Rate},
 };
 
 /// With no overhead, a packet of 60 bytes or more costs its length.

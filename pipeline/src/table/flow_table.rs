@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut};
 
 use super::NIL;
-use crate::{packet::FlowId, prefetch::warm};
+use crate::{base::prefetch::warm, packet::FlowId};
 
 const CHAINS_PER_FLOW: usize = 4;
 

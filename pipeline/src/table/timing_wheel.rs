@@ -5,7 +5,7 @@
 //! that is due beyond the wheel's last slot comes out then, and its owner puts it in again.
 
 use super::NIL;
-use crate::{prefetch::prefetch, units::Nanos};
+use crate::{base::prefetch::prefetch, units::Nanos};
 
 /// A slot is 65.5 µs, and the wheel turns once in 268 ms.
 const SLOT_SHIFT: u32 = 16;

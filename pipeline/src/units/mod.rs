@@ -10,8 +10,8 @@ mod weight;
 
 pub(crate) use depth::{Backlog, Depth};
 pub(crate) use probability::Probability;
-pub(crate) use rate::ByteTime;
 pub use rate::Rate;
+pub(crate) use rate::{ByteTime, LEAST_RATE};
 pub use size::Bytes;
 pub(crate) use text::{by_name_or_table, deserialize_from_text, from_text};
 pub use time::Nanos;

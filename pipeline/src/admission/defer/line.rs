@@ -8,8 +8,8 @@ use crate::{
         measured_sum::{Load, SHORTEST_WINDOW, blend, seconds},
         policer::Policer,
     },
+    base::sync::{AtomicF32, AtomicU32, AtomicU64, Relaxed},
     packet::FULL_FRAME,
-    sync::{AtomicF32, AtomicU32, AtomicU64, Relaxed},
     units::Nanos,
 };
 

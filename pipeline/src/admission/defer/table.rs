@@ -9,9 +9,11 @@ use std::cmp::Reverse;
 
 use crate::{
     admission::flow_list::Moment,
+    base::{
+        prefetch::prefetch,
+        sync::{AtomicU64, Relaxed},
+    },
     packet::FlowId,
-    prefetch::prefetch,
-    sync::{AtomicU64, Relaxed},
 };
 
 const WAYS: usize = 4;

@@ -3,7 +3,7 @@
 
 use crate::{
     admission::gate::Budget,
-    sync::{AtomicF32, AtomicU32, Relaxed},
+    base::sync::{AtomicF32, AtomicU32, Relaxed},
 };
 
 #[derive(Default)]

@@ -17,19 +17,18 @@ pub(super) use settings::Settings;
 
 use super::{
     Context, Discipline, PacketPool, Queued, Queueing, Shard,
-    bucket_ring::BucketRing,
     drop_rule::{self, Losses},
     flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
-    flow_table::FlowTable,
     striped_list::StripedList,
 };
 use crate::{
-    Burst, DropReason, Lane, Nanos,
     admission::Progress,
     aqm::{Aqm, CodelState},
-    packet::Selection,
-    prefetch::warm,
-    units::ByteTime,
+    base::prefetch::warm,
+    counters::{DropReason, Lane},
+    packet::{Burst, Selection},
+    table::{bucket_ring::BucketRing, flow_table::FlowTable},
+    units::{ByteTime, Nanos},
 };
 
 /// An active flow. It is always in the PIFO: with packets, at its head's start tag; without, at

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::Bytes;
+use crate::units::Bytes;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -1,7 +1,7 @@
 //! PFQ as one of a link's shards, which keeps its virtual time in step with the others'.
 
 use super::Pfq;
-use crate::{scheduler::Shard, sharing::View};
+use crate::{scheduler::Shard, shard::View};
 
 impl Pfq {
     /// Moves virtual time on by service that other shards gave, and forgets the flows that it

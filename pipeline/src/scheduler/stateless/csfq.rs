@@ -10,11 +10,10 @@ use serde::Deserialize;
 
 use super::{Averaging, Common, FlowRates, Role, Sample, Scheme, Threshold};
 use crate::{
-    Bytes, Nanos, Rate,
+    base::random::Random,
     packet::Label,
-    random::Random,
     scheduler::{Context, Queueing},
-    units::{Backlog, Probability},
+    units::{Backlog, Bytes, Nanos, Probability, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

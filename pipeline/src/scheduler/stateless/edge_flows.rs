@@ -2,7 +2,7 @@
 //! slowest of a few, so a crowd of small flows cannot make the edge forget a fast one.
 
 use super::rate_estimator::Averaging;
-use crate::{Nanos, packet::FlowId, prefetch::prefetch};
+use crate::{base::prefetch::prefetch, packet::FlowId, units::Nanos};
 
 const WAYS: usize = 4;
 

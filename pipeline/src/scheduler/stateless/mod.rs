@@ -17,11 +17,11 @@ pub(super) use {
 
 use super::{Claim, Context, Discipline, Queued, Queueing, fifo::Fifo};
 use crate::{
-    DropReason, Event, FrameSizes, Nanos,
     admission::Progress,
-    packet::{Label, Packet},
-    random::Random,
-    units::{Backlog, Probability},
+    base::random::Random,
+    counters::{DropReason, Event},
+    packet::{FrameSizes, Label, Packet},
+    units::{Backlog, Nanos, Probability},
 };
 use edge_flows::{EdgeFlows, FlowRates};
 use rate_estimator::Averaging;

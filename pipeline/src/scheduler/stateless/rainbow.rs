@@ -13,11 +13,10 @@ use serde::Deserialize;
 
 use super::{Averaging, Common, FlowRates, Role, Sample, Scheme, Threshold};
 use crate::{
-    Nanos, Rate,
-    packet::Label,
-    random::Random,
-    scheduler::{Context, FULL_FRAME, Queueing},
-    units::{Backlog, Probability},
+    base::random::Random,
+    packet::{FULL_FRAME, Label},
+    scheduler::{Context, Queueing},
+    units::{Backlog, Nanos, Probability, Rate},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

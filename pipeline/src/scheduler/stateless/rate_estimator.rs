@@ -1,7 +1,7 @@
 //! The exponential average of a rate that CSFQ and RFQ share: Pelsser and De Cnodder,
 //! "Improvements to Core Stateless Fair Queueing", equation 1.
 
-use crate::Nanos;
+use crate::units::Nanos;
 
 /// The constant K, as its inverse in seconds.
 #[derive(Clone, Copy)]

@@ -3,10 +3,7 @@
 //! sender still hears often enough to keep its clock.
 
 use super::descriptors::{Descriptor, Descriptors, PacketQueue};
-use crate::{
-    frames::Frames,
-    packet::{Packet, tcp_ack::TcpAck},
-};
+use crate::packet::{Frames, Packet, tcp_ack::TcpAck};
 
 /// While the filter works, a flow has only a few acknowledgements queued.
 const MOST_EXAMINED: usize = 16;

@@ -7,9 +7,8 @@
 use std::hint::select_unpredictable;
 
 use crate::{
-    frames::Handle,
-    packet::Packet,
-    prefetch::prefetch,
+    base::prefetch::prefetch,
+    packet::{Handle, Packet},
     units::{Backlog, Nanos, Ticks},
 };
 

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     aqm::cobalt::Counts,
+    base::random::GOLDEN_RATIO,
     packet::{FULL_FRAME, FlowId},
-    random::GOLDEN_RATIO,
     scheduler::Context,
     table::{NIL, flow_table::FlowTable},
 };

@@ -3,8 +3,8 @@
 
 use super::tins::Tin;
 use crate::{
+    base::random::GOLDEN_RATIO,
     packet::{Dscp, FlowId},
-    random::GOLDEN_RATIO,
 };
 
 /// A hash of the address on the subscriber's side, above the tin.

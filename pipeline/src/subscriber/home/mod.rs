@@ -23,9 +23,9 @@ use tins::Tin;
 
 use crate::{
     aqm::{Wred, cobalt::Counts},
+    base::prefetch::prefetch,
     counters::{DropReason, Volume},
     packet::Packet,
-    prefetch::prefetch,
     scheduler::Context,
     table::four_ways::WAYS,
     units::{Backlog, ByteTime},

@@ -8,9 +8,11 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use crate::{
+    base::{
+        prefetch::prefetch,
+        random::{GOLDEN_RATIO, fold},
+    },
     packet::Family,
-    prefetch::prefetch,
-    random::{GOLDEN_RATIO, fold},
     table::hash_index::{Bucket, HashIndex},
 };
 

@@ -11,9 +11,8 @@ use super::{
 use crate::{
     admission::Control,
     packet::{Wire, ip::End},
-    settings::LEAST_RATE,
     subscriber::model::{Change, Member, Place, Policy, Subscribers, Unknown},
-    units::Rate,
+    units::{LEAST_RATE, Rate},
 };
 
 /// Bounds the work that one packet can ask for.

@@ -17,10 +17,12 @@ use roster::Roster;
 use super::model::Share;
 use crate::{
     admission::{Bottleneck, Control, Gate, Line},
+    base::{
+        random::{GOLDEN_RATIO, fold},
+        sync::{AtomicU8, Relaxed},
+    },
     packet::{FULL_FRAME, Family, Headers, Wire, ip::End},
-    random::{GOLDEN_RATIO, fold},
-    sharing::Commons,
-    sync::{AtomicU8, Relaxed},
+    shard::Commons,
     table::cow_vec::CowVec,
     units::{Nanos, Rate},
 };

@@ -2,7 +2,7 @@
 //! *slot*, which the packet cores know it by. It keeps its slot for life, however the list changes.
 
 use crate::{
-    random::GOLDEN_RATIO,
+    base::random::GOLDEN_RATIO,
     table::{NIL, cow_vec::CowVec, hash_index::HashIndex},
     units::Rate,
 };

@@ -14,10 +14,10 @@ use super::{
 };
 use crate::{
     aqm::Aqm,
+    base::prefetch::prefetch,
     counters::{DropReason, Lane},
-    outbox::Outbox,
     packet::{Burst, Packet, Selection},
-    prefetch::prefetch,
+    port::Outbox,
     scheduler::Context,
     subscriber::{
         home::{Flow, descriptors::Descriptor, key::HomeKey},

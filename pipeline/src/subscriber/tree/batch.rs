@@ -7,11 +7,10 @@
 use super::{Tree, buffer, record::idle_credit};
 use crate::{
     aqm::Aqm,
+    base::prefetch::prefetch,
     counters::Volume,
-    frames::BURST,
-    outbox::Outbox,
-    packet::{Burst, Selection},
-    prefetch::prefetch,
+    packet::{BURST, Burst, Selection},
+    port::Outbox,
     scheduler::Context,
     subscriber::{
         home::{

@@ -5,7 +5,7 @@
 //! each shard claims the part that brings its children to the same level as the other shards'.
 
 use super::{claim::Claim, fair_rate::Demand, moving_sums::MovingSums};
-use crate::{packet::FULL_FRAME, sharing::Rates, table::NIL, units::Nanos};
+use crate::{packet::FULL_FRAME, shard::Rates, table::NIL, units::Nanos};
 
 /// A child that sends in bursts may count this much of its unused guarantee, and four frames.
 const UNUSED_GUARANTEE: f32 = 20e6;

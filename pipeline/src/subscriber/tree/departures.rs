@@ -2,12 +2,11 @@
 
 use super::{Busy, Tree, requests::SITE, sender::Output};
 use crate::{
+    base::prefetch::prefetch,
     counters::Lane,
-    outbox::Outbox,
-    pacer::{Pacer, STALL_CREDIT},
-    prefetch::prefetch,
+    port::{Outbox, Pacer, STALL_CREDIT},
     scheduler::Context,
-    sharing::{SPARE, urgent_lead},
+    shard::{SPARE, urgent_lead},
     subscriber::plans::LINK,
     table::timing_wheel::{CHUNK, SLOT},
     units::Nanos,

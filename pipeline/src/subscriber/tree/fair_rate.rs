@@ -6,7 +6,7 @@
 //! level therefore wastes nothing, and among claims without guarantees it does not change the shares.
 
 use super::{claim::Claim, moving_sums::MovingSums};
-use crate::{sharing::Rates, units::Nanos};
+use crate::{shard::Rates, units::Nanos};
 
 /// Guarantees that would take more than this part of what there is do not fit. They then shrink in
 /// proportion. What is left over is within the tolerance of the rates themselves.

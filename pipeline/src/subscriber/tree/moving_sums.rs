@@ -1,6 +1,6 @@
 //! Quantities that add up over time, as moving averages of their rates over all of a link's shards.
 
-use crate::{sharing::Rates, units::Nanos};
+use crate::{shard::Rates, units::Nanos};
 
 /// An interval ends once it has this many samples and is this long, or else when it is much longer.
 const SAMPLES: u32 = 16;

@@ -4,8 +4,8 @@
 use super::{VISIT, claim::Claim};
 use crate::{
     counters::Volume,
-    pacer::Pacer,
     packet::FULL_FRAME,
+    port::Pacer,
     subscriber::plans::LEAST_BUFFER,
     table::NIL,
     units::{ByteTime, Nanos},

@@ -3,9 +3,8 @@
 use super::Tree;
 use crate::{
     counters::Volume,
-    frames::{BURST, Frames},
-    outbox::Outbox,
-    packet::Wire,
+    packet::{BURST, Frames, Wire},
+    port::Outbox,
     scheduler::Context,
     subscriber::home::{Departure, Home, Sent, Store, flow_aqm::HomeAqm},
     units::{Nanos, Ticks},

@@ -19,9 +19,9 @@ use super::{
 };
 use crate::{
     counters::Volume,
-    pacer::Pacer,
     packet::FULL_FRAME,
-    sharing::{Commons, Replica, SPARE},
+    port::Pacer,
+    shard::{Commons, Replica, SPARE},
     subscriber::{model::Usage, plans::roster::Plan},
     table::tag_queue::{TagLinks, TagQueue},
     units::{ByteTime, Nanos, Rate},

@@ -8,8 +8,8 @@ use super::{
     sender::{Order, Output, Visit},
 };
 use crate::{
-    pacer::Pacer,
     packet::FULL_FRAME,
+    port::Pacer,
     scheduler::Context,
     subscriber::{home::flow_aqm::HomeAqm, plans::LINK},
     table::{NIL, timing_wheel::TimingWheel},

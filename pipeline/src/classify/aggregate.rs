@@ -1,0 +1,32 @@
+//! The `aggregate` key: what the queues take for one flow. Andrikopoulos, Wood and Pavlou share
+//! among customers' networks, and Pelsser and De Cnodder among bundles of connections.
+
+use serde::Deserialize;
+
+use crate::packet::{FlowHasher, FlowId, FlowKey, Packet, ip, vlan::VlanId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Aggregate {
+    Src,
+    Dst,
+    SrcDst,
+    Vlan,
+    Class,
+}
+
+impl Aggregate {
+    /// Frames that lack the field are one aggregate.
+    #[inline]
+    pub(crate) fn of(self, packet: &Packet, frame: &[u8], hasher: &FlowHasher) -> FlowId {
+        let address = |end| ip::address(frame, packet.ip_offset, end).map_or(0, |(_, bits)| bits);
+        let (source, destination) = match self {
+            Self::Src => (address(ip::End::Source), 0),
+            Self::Dst => (0, address(ip::End::Destination)),
+            Self::SrcDst => (address(ip::End::Source), address(ip::End::Destination)),
+            Self::Vlan => (VlanId::of(frame).map_or(0, |vlan| vlan.0.into()), 0),
+            Self::Class => (packet.class.into(), 0),
+        };
+        hasher.hash(&FlowKey { source, destination, ..FlowKey::default() })
+    }
+}

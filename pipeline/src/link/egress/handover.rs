@@ -1,0 +1,147 @@
+//! Changing an egress's configuration while it forwards. The new egress is built elsewhere and
+//! the old one is freed elsewhere; in between, a little is done on every poll.
+//!
+//! Subscribers' packets stay where they are, and their tree takes up the differences. Any other
+//! packets are moved across.
+
+use std::{mem, sync::Arc};
+
+use super::{Egress, subscribers::reserved};
+use crate::{
+    packet::{BURST, Burst, Frames, Packet, Selection},
+    reserved::ServiceClass,
+    scheduler::{Context, Discipline, Queued},
+    subscriber::tree::Tree,
+    units::Nanos,
+};
+
+/// How much of a reload is done between two bursts. More packets than arrive meanwhile.
+const PACKETS_MOVED_PER_CALL: usize = 4 * BURST;
+
+/// How far a reload has come.
+pub(super) enum Handover {
+    None,
+    /// The old egress is giving up its packets. Arrivals join it, to keep their order.
+    Packets(Box<Egress>),
+    /// The tree is taking up the new plans.
+    Plans(Box<Egress>),
+    Done(Box<Egress>),
+}
+
+/// A packet that is first of its flow. There may be more although it finds none.
+pub(super) fn surrender(
+    (discipline, tree): (&mut dyn Discipline, &mut Option<Box<Tree>>),
+    cx: &mut Context,
+) -> Option<Queued> {
+    discipline.surrender(cx).or_else(|| {
+        let (packet, arrived) = tree.as_mut()?.surrender(cx)?;
+        // A tree keeps no classes, so this one is for nobody's.
+        Some(Queued::new(Packet { class: ServiceClass::FIRST - 1, ..packet }, arrived, cx.wire))
+    })
+}
+
+impl Egress {
+    /// Becomes `next`, which was built from the link's next configuration. Once
+    /// [`Self::take_retired`] has given the old one back, the ingresses may follow.
+    pub fn reconfigure(&mut self, mut next: Box<Self>) {
+        mem::swap(self, &mut next);
+        let mut old = next;
+        mem::swap(&mut self.station, &mut old.station);
+        self.indicators.inherit(&old.indicators, self.queue.tables.bottleneck());
+        (self.shaper.ready, self.idle) = (old.shaper.ready, old.idle);
+        let is_same_link = Arc::ptr_eq(&self.queue.tables.lasting, &old.queue.tables.lasting);
+        match (&mut self.tree, &mut old.tree) {
+            (Some(next), Some(running)) if is_same_link => {
+                running.take_over(next);
+                mem::swap(running, next);
+            }
+            (Some(tree), _) => tree.link_clock(Nanos::ZERO).ready = old.shaper.ready,
+            (None, Some(tree)) => self.shaper.ready = tree.link_clock(Nanos::ZERO).ready,
+            (None, None) => {}
+        }
+        self.handover = Handover::Packets(old);
+    }
+
+    pub fn take_retired(&mut self) -> Option<Box<Self>> {
+        match mem::replace(&mut self.handover, Handover::None) {
+            Handover::Done(old) => Some(old),
+            unfinished => {
+                self.handover = unfinished;
+                None
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn continue_handover(&mut self, now: Nanos, frames: &mut dyn Frames) {
+        self.handover = match mem::replace(&mut self.handover, Handover::None) {
+            Handover::Packets(mut old) => {
+                for _ in 0..PACKETS_MOVED_PER_CALL {
+                    let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.station);
+                    let Some(held) = surrender((discipline, &mut old.tree), &mut cx) else { break };
+                    self.adopt(Queued { moved: true, ..held }, now, frames);
+                }
+                if old.backlog().is_empty() { Handover::Plans(old) } else { Handover::Packets(old) }
+            }
+            Handover::Plans(old) => {
+                let goes_on = self.tree.as_mut().is_some_and(|tree| tree.continue_update(now));
+                if goes_on { Handover::Plans(old) } else { Handover::Done(old) }
+            }
+            other => other,
+        };
+    }
+
+    /// For a burst whose classes and slots are those of an earlier configuration.
+    #[cold]
+    pub(super) fn accept_from_before_reload(
+        &mut self,
+        burst: &Burst,
+        now: Nanos,
+        frames: &mut dyn Frames,
+    ) {
+        let (tables, mut rest) = (&self.queue.tables, Selection::first(burst.len));
+        if self.tree.is_some()
+            && tables.generation.wrapping_sub(burst.generation) <= tables.plans_age
+        {
+            let subscribers = rest.without(reserved(burst));
+            self.accept_for_subscribers(burst, subscribers, now, frames);
+            rest = rest.without(subscribers);
+        }
+        match &mut self.handover {
+            Handover::Packets(old) if old.queue.tables.generation == burst.generation => {
+                let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.station);
+                let Some(tree) = &mut old.tree else {
+                    return discipline.enqueue_burst(burst, rest, &mut cx);
+                };
+                discipline.enqueue_burst(burst, rest.within(reserved(burst)), &mut cx);
+                for index in rest.without(reserved(burst)) {
+                    tree.hold(&burst.packets[index], burst.arrived, &mut cx);
+                }
+            }
+            _ => rest.into_iter().for_each(|index| {
+                self.adopt(
+                    Queued::new(burst.packets[index], burst.arrived, self.queue.wire),
+                    now,
+                    frames,
+                );
+            }),
+        }
+    }
+
+    fn adopt(&mut self, mut arrival: Queued, now: Nanos, frames: &mut dyn Frames) {
+        let frame = frames.head(arrival.packet.handle);
+        self.queue.tables.renumber(&mut arrival.packet, frame, now);
+        arrival.cost = self.queue.wire.cost(arrival.packet.length);
+        if mem::take(&mut self.idle) {
+            self.shaper.catch_up(now, self.queue.tables.poll_slack);
+        }
+        let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
+        match &mut self.tree {
+            Some(tree) if ServiceClass::of(&arrival.packet).is_none() => {
+                tree.adopt(&arrival.packet, arrival.arrived, &mut cx);
+            }
+            _ => discipline.enqueue(arrival, &mut cx),
+        }
+        self.indicators.priority_bytes += cx.priority_bytes;
+    }
+}

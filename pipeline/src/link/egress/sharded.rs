@@ -1,0 +1,142 @@
+//! An egress that is one of several shards of a link. See [`crate::shard`].
+
+use std::sync::Arc;
+
+use super::Egress;
+use crate::{
+    admission::Progress,
+    packet::{Burst, Frames, Selection},
+    port::STALL_CREDIT,
+    scheduler::shard,
+    shard::{Commons, Replica, SPARE, Totals, View},
+    units::{Backlog, Nanos},
+};
+
+/// More than [`SPARE`], or capacity could never be seen to go spare.
+const IDLE_CREDIT: Nanos = Nanos(2 * SPARE.0);
+
+pub(super) struct Sharing {
+    commons: Arc<Commons>,
+    shaper: Replica,
+    /// The others' totals when the first shard, which keeps the indicators, last added them.
+    counted: Totals,
+}
+
+impl Sharing {
+    pub(super) fn new(commons: &Arc<Commons>) -> Self {
+        Self {
+            commons: Arc::clone(commons),
+            shaper: Replica::default(),
+            counted: Totals::default(),
+        }
+    }
+}
+
+impl Egress {
+    /// Catches up with the other shards.
+    fn look_round(&mut self, now: Nanos) -> View {
+        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+        else {
+            return View::default();
+        };
+        sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
+        let view = sharing.commons.peers.view(self.exit);
+        shard.follow(view);
+        self.idle = view.earliest.is_none() && self.shaper.allows(now) && shard.turn().is_none();
+        if self.idle {
+            shard.link_went_idle(now);
+        }
+        self.shaper.catch_up(now, if self.idle { IDLE_CREDIT } else { STALL_CREDIT });
+        view
+    }
+
+    /// Tells the other shards what this one has done, having sent `bytes`.
+    fn publish(&mut self, bytes: u32) {
+        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+        else {
+            return;
+        };
+        if bytes > 0 {
+            sharing.shaper.bytes += bytes;
+            sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
+        }
+        let progress = shard.progress();
+        sharing.commons.peers.publish(self.exit, shard.backlog_turn(), progress.virtual_bytes);
+        self.report(progress.backlogged_flows, progress.active_flows);
+    }
+
+    /// Shows the first shard this one's part in the link's indicators.
+    #[inline]
+    pub(super) fn report(&self, backlogged_flows: u32, active_flows: u32) {
+        let (Some(sharing), backlog) = (&self.sharing, self.backlog()) else { return };
+        let totals = Totals {
+            sent_bytes: self.indicators.sent_bytes,
+            priority_bytes: self.indicators.priority_bytes,
+            queued_bytes: backlog.bytes,
+            queued_packets: backlog.packets.into(),
+            backlogged_flows: backlogged_flows.into(),
+            active_flows: active_flows.into(),
+            shards: 1,
+        };
+        sharing.commons.peers.report(self.exit, totals);
+    }
+
+    #[inline(never)]
+    pub(super) fn accept_as_shard(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) {
+        self.look_round(now);
+        let (mut waiting, sent) = (Selection::first(burst.len), self.indicators.sent_bytes);
+        if self.idle {
+            waiting = waiting.without(self.cut_through(burst, now, frames));
+        }
+        self.enqueue(burst, waiting, now, frames);
+        self.publish((self.indicators.sent_bytes - sent) as u32);
+    }
+
+    #[inline(never)]
+    pub(super) fn schedule_as_shard(&mut self, now: Nanos, frames: &mut impl Frames) -> bool {
+        if self.queue.pool.backlog().is_empty() {
+            return false;
+        }
+        let view = self.look_round(now);
+        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
+        let Some(shard) = discipline.as_shard() else { return false };
+        let sent = shard.dequeue_turns(view, &mut self.shaper, outbox, &mut cx);
+        self.indicators.sent_bytes += u64::from(sent);
+        self.publish(sent);
+        sent > 0
+    }
+
+    /// The first shard cannot measure the link until it has heard from every other, busy or not.
+    pub(super) fn report_first(&mut self) {
+        let Progress { backlogged_flows, .. } = self.queue.discipline.progress();
+        self.report(backlogged_flows, self.congestion().active_flows);
+    }
+
+    /// The whole link's progress and backlog. Other shards' part is added to the indicators.
+    pub(super) fn gather(&mut self, now: Nanos) -> Option<(Progress, Backlog)> {
+        self.look_round(now);
+        let in_tree = self.tree.as_mut().map(|tree| tree.progress());
+        let (mut progress, own) =
+            (in_tree.unwrap_or_else(|| self.queue.discipline.progress()), self.backlog());
+        let Some(sharing) = &mut self.sharing else { return Some((progress, own)) };
+        let others = sharing.commons.peers.totals(self.exit)?;
+        let before = std::mem::replace(&mut sharing.counted, others);
+        self.indicators.sent_bytes += others.sent_bytes.wrapping_sub(before.sent_bytes);
+        self.indicators.priority_bytes += others.priority_bytes.wrapping_sub(before.priority_bytes);
+        progress.backlogged_flows += others.backlogged_flows as u32;
+        progress.active_flows += others.active_flows as u32;
+
+        let packets = own.packets + others.queued_packets as u32;
+        Some((progress, Backlog { packets, bytes: own.bytes + others.queued_bytes }))
+    }
+
+    pub(super) fn next_turn_as_shard(&mut self) -> Nanos {
+        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+        else {
+            return Nanos::NEVER;
+        };
+        sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
+        let view = sharing.commons.peers.view(self.exit);
+        shard.turn().map_or(Nanos::NEVER, |turn| shard::due(turn, view, &self.shaper))
+    }
+}

@@ -1,0 +1,112 @@
+//! The stages that give packets their classes, colours, marks and labels.
+
+use super::{Bench, signals::classify_by_route};
+use crate::{
+    classify::{Aggregate, Fields},
+    conditioning::{ClassVolumes, Group},
+    counters::Event,
+    link::tables::Tables,
+    mpls::LabelTable,
+    packet::{Dscp, Frames, Selection, ip},
+    routing::Routing,
+    units::Nanos,
+};
+
+impl Bench {
+    #[inline(never)]
+    pub(super) fn clear_marks(&mut self, frames: &mut impl Frames) {
+        for packet in self.kept.into_iter().map(|index| &self.burst.packets[index]) {
+            if ip::dscp(frames.head(packet.handle), packet.ip_offset)
+                .is_some_and(|dscp| dscp.0 != 0)
+            {
+                ip::set_dscp(frames.head_mut(packet.handle), packet.ip_offset, Dscp(0));
+                self.ledger.counters.count(Event::DscpCleared);
+            }
+        }
+    }
+
+    /// From here on, a packet's flow is its aggregate.
+    #[inline(never)]
+    pub(super) fn aggregate(
+        &mut self,
+        aggregate: Aggregate,
+        tables: &Tables,
+        frames: &impl Frames,
+    ) {
+        for index in self.kept {
+            let packet = &mut self.burst.packets[index];
+            packet.flow = aggregate.of(packet, frames.head(packet.handle), &tables.lasting.hasher);
+        }
+    }
+
+    /// Classifies, then conditions each class's packets together.
+    #[inline]
+    pub(super) fn condition(
+        &mut self,
+        all_ip_bytes: u64,
+        volumes: &mut [ClassVolumes],
+        (tables, routing): (&Tables, Option<&Routing>),
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) {
+        let (classes, packets) = (&tables.classes, &mut self.burst.packets);
+        let routing = routing.filter(|routing| routing.chooses_classes);
+        if let Some(rules) = &classes.rules {
+            for index in self.kept {
+                let packet = &mut packets[index];
+                let headers = tables.headers(frames.head(packet.handle), packet.length, now);
+                packet.class = rules.first_match(&Fields::of(&headers));
+            }
+            if let Some(routing) = routing {
+                classify_by_route((packets, self.kept), (routing, rules, 0), tables, now, frames);
+            }
+        }
+        let one_group = classes.rules.is_none() && self.kept == Selection::first(self.burst.len);
+        let mut waiting = self.kept;
+        while let Some(first) = waiting.into_iter().next() {
+            let class = packets[first].class;
+            let (mut chosen, mut ip_bytes) = (waiting, all_ip_bytes);
+            if !one_group {
+                (chosen, ip_bytes) = (Selection::default(), 0);
+                for index in waiting.into_iter().filter(|&index| packets[index].class == class) {
+                    chosen.insert(index);
+                    ip_bytes += u64::from(packets[index].ip_length);
+                }
+            }
+            waiting = waiting.without(chosen);
+            let group =
+                Group { packets, chosen, ip_bytes, volumes: &mut volumes[usize::from(class)] };
+            let tools = (&mut self.ledger, &mut self.random);
+            let verdicts = classes.all[usize::from(class)].condition(group, now, frames, tools);
+            self.kept = self.kept.without(verdicts.dropped);
+            if let (false, Some(rules)) = (verdicts.continued.is_empty(), &classes.rules) {
+                for index in verdicts.continued {
+                    let packet = &mut packets[index];
+                    let headers = tables.headers(frames.head(packet.handle), packet.length, now);
+                    packet.class = rules.next_match(class, &Fields::of(&headers));
+                }
+                if let Some(routing) = routing {
+                    let among = (routing, rules, class + 1);
+                    classify_by_route((packets, verdicts.continued), among, tables, now, frames);
+                }
+                waiting = waiting.union(verdicts.continued);
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn switch_labels(
+        &mut self,
+        labels: &LabelTable,
+        routing: Option<&Routing>,
+        frames: &mut impl Frames,
+    ) {
+        self.irregular = true;
+        let routed = |family, address| routing?.labels_to(family, address);
+        for index in self.kept {
+            if let Err(reason) = labels.apply(&mut self.burst.packets[index], routed, frames) {
+                self.drop(index, reason, frames);
+            }
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! The first half of a link: parse, find the subscriber, admit, classify, meter, mark and label.
+//! Each RX core has its own, and works a burst one stage at a time so that memory loads overlap.
+
+mod conditioning;
+mod flow_cache;
+mod parsing;
+mod signals;
+mod subscribers;
+
+use std::{mem, net::IpAddr, sync::Arc};
+
+use flow_cache::FlowCache;
+pub use signals::Signals;
+
+use super::tables::Tables;
+use crate::{
+    admission::{Admission, Arrival},
+    base::random::Random,
+    conditioning::ClassVolumes,
+    counters::{Counters, DropReason, Event},
+    packet::{
+        BURST, Burst, Family, FlowKey, Frames, Handle, Packet, Selection, ether_type, u16_at,
+    },
+    port::Ledger,
+    subscriber::home::key::HostAndMark,
+    table::heavy_hitters::HeavyHitters,
+    units::Nanos,
+};
+
+/// One packet in about this many is looked at closely, to find the busiest flows.
+const SAMPLE_EVERY: u64 = 256;
+
+/// What the stages work on. It lasts through a reload.
+struct Bench {
+    burst: Burst,
+    /// The burst's packets that have not been dropped.
+    kept: Selection,
+    /// All its packets of each family, dropped or not.
+    ipv4: Selection,
+    ipv6: Selection,
+    /// Those that did not need the whole parser.
+    plain: Selection,
+    /// Of each packet, on a link with subscribers.
+    hosts: [HostAndMark; BURST],
+    /// Those that keep within a reservation, until they have their service.
+    admitted: Selection,
+    /// A frame's length has changed or is out of range, it is a pause frame, or it is diverted.
+    irregular: bool,
+    ledger: Ledger,
+    random: Random,
+    until_sample: usize,
+    busiest_flows: HeavyHitters<FlowKey>,
+    unknown_addresses: HeavyHitters<(Family, u128)>,
+}
+
+pub struct Ingress {
+    tables: Arc<Tables>,
+    signals: Signals,
+    bench: Bench,
+    flow_cache: FlowCache,
+    class_volumes: Box<[ClassVolumes]>,
+    /// The parts of a burst that are bound for each egress.
+    parts: Box<[Burst]>,
+    home: Option<usize>,
+}
+
+impl Ingress {
+    pub(crate) fn new(tables: Arc<Tables>, has_cache: bool, random: Random) -> Self {
+        Self {
+            flow_cache: FlowCache::new(has_cache),
+            class_volumes: vec![ClassVolumes::default(); tables.classes.all.len()].into(),
+            parts: vec![Burst::default(); tables.settings.shards() + 1].into(),
+            home: None,
+            tables,
+            signals: Signals::default(),
+            bench: Bench {
+                burst: Burst::default(),
+                kept: Selection::default(),
+                ipv4: Selection::default(),
+                ipv6: Selection::default(),
+                plain: Selection::default(),
+                hosts: [HostAndMark::default(); BURST],
+                admitted: Selection::default(),
+                irregular: false,
+                ledger: Ledger::default(),
+                random,
+                until_sample: 0,
+                busiest_flows: HeavyHitters::default(),
+                unknown_addresses: HeavyHitters::default(),
+            },
+        }
+    }
+
+    /// Says that each shard has a receive queue on its core, and that this one's is `shard`. Flows
+    /// and subscribers that RSS has spread then stay where they are, which is much cheaper than changing cores.
+    pub fn stay_on(&mut self, shard: usize) {
+        self.home = Some(shard).filter(|&shard| shard < self.tables.settings.shards());
+    }
+
+    /// Takes up to [`BURST`] frames. `deliver` gets the survivors, with the number of the egress
+    /// that they are for, and answers false if that egress cannot take them.
+    #[inline]
+    pub fn process<F: Frames>(
+        &mut self,
+        received: &[Handle],
+        now: Nanos,
+        frames: &mut F,
+        mut deliver: impl FnMut(usize, &Burst, &mut F) -> bool,
+    ) {
+        let (tables, bench) = (&*self.tables, &mut self.bench);
+        let (ip_bytes, unsettled) = match &tables.plans {
+            Some(plans) => {
+                bench.identify(received, &mut self.flow_cache, (tables, plans), now, frames)
+            }
+            None => bench.identify_flows(received, tables, now, frames),
+        };
+        let Signals { routing, reserved } = &self.signals;
+        let conforming =
+            reserved.as_ref().map(|reserved| bench.police(reserved, tables, now, frames));
+        if let Some(admission) = tables.admission.as_deref().filter(|_| !unsettled.is_empty()) {
+            bench.admit((admission, unsettled), tables, now, frames);
+        }
+        if tables.settings.clear_dscp {
+            bench.clear_marks(frames);
+        }
+        if !tables.classes.is_empty() {
+            bench.condition(
+                ip_bytes,
+                &mut self.class_volumes,
+                (tables, routing.as_ref()),
+                now,
+                frames,
+            );
+        }
+        if let Some(aggregate) = tables.settings.aggregate {
+            bench.aggregate(aggregate, tables, frames);
+        }
+        if let Some(labels) = &tables.labels {
+            bench.switch_labels(labels, routing.as_ref(), frames);
+        }
+        if let Some(conforming) = &conforming {
+            bench.give_services(conforming);
+        }
+        if tables.plans.is_some() {
+            bench.make_home_keys(tables, frames);
+        }
+        if bench.irregular || tables.settings.to_vlan.is_some() {
+            bench.finish_frames(tables, frames);
+        }
+        if bench.irregular || bench.kept != Selection::first(bench.burst.len) {
+            bench.burst.retain(bench.kept);
+        }
+
+        let Bench { burst, ledger, irregular, .. } = bench;
+        let mut hand_over = |exit, burst: &Burst, frames: &mut F| {
+            if !burst.is_empty() && !deliver(exit, burst, frames) {
+                for packet in burst.packets() {
+                    ledger.drop(packet.handle, DropReason::CoreBehind, frames);
+                }
+            }
+        };
+        let (usual, exit_of) =
+            (self.home.unwrap_or(0), |packet: &Packet| tables.exit_of(packet, self.home));
+        let may_part = tables.settings.shards() > 1 || *irregular;
+        if may_part && burst.packets().iter().any(|packet| exit_of(packet) != usual) {
+            let parts = &mut *self.parts;
+            burst.packets().iter().for_each(|packet| parts[exit_of(packet)].push(*packet));
+            for (exit, part) in parts.iter_mut().enumerate() {
+                (part.arrived, part.generation) = (burst.arrived, burst.generation);
+                hand_over(exit, part, frames);
+                part.clear();
+            }
+        } else {
+            hand_over(usual, burst, frames);
+        }
+        ledger.flush(frames);
+    }
+
+    /// Becomes `next`, which was built from the link's next configuration, and leaves in its
+    /// place the old one, to be freed elsewhere.
+    pub fn reconfigure(&mut self, next: &mut Self) {
+        mem::swap(&mut self.tables, &mut next.tables);
+        self.flow_cache.reconfigure(&mut next.flow_cache);
+        mem::swap(&mut self.signals, &mut next.signals);
+        mem::swap(&mut self.class_volumes, &mut next.class_volumes);
+        let (old, new) = (&next.tables.classes, &self.tables.classes);
+        for (index, &number) in self.tables.renumbered_classes.iter().enumerate() {
+            if old.all[index].name == new.all[usize::from(number)].name {
+                self.class_volumes[usize::from(number)] = next.class_volumes[index];
+            }
+        }
+    }
+
+    /// They must come from the link's configuration that this ingress has.
+    pub fn signals_mut(&mut self) -> &mut Signals {
+        &mut self.signals
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.bench.ledger.counters
+    }
+
+    /// In the order of [`crate::link::Link::class_names`].
+    pub fn class_volumes(&self) -> &[ClassVolumes] {
+        &self.class_volumes
+    }
+
+    /// Shows the flows with the most bytes since the last call, estimated from a sample.
+    pub fn drain_busiest_flows(&mut self, show: impl FnMut(FlowKey, u64)) {
+        self.bench.busiest_flows.drain(show);
+    }
+
+    /// Shows the unknown addresses with the most bytes since the last call.
+    pub fn drain_unknown_addresses(&mut self, mut show: impl FnMut(IpAddr, u64)) {
+        self.bench.unknown_addresses.drain(|(family, bits), bytes| {
+            family.address(bits).into_iter().for_each(|address| show(address, bytes));
+        });
+    }
+}
+
+impl Bench {
+    #[inline]
+    fn drop(&mut self, index: usize, reason: DropReason, frames: &mut impl Frames) {
+        self.kept.remove(index);
+        self.ledger.drop(self.burst.packets[index].handle, reason, frames);
+    }
+
+    /// For a link without subscribers. Returns what [`Self::identify`] does.
+    #[inline(never)]
+    fn identify_flows(
+        &mut self,
+        received: &[Handle],
+        tables: &Tables,
+        now: Nanos,
+        frames: &impl Frames,
+    ) -> (u64, Selection) {
+        let admission = tables.admission.as_deref();
+        let ip_bytes = match admission.map(|admission| admission.list().prefetcher()) {
+            Some(prefetch) => {
+                self.parse::<false>(received, tables, now, frames, move |_, flow, _| prefetch(flow))
+            }
+            None => self.parse::<false>(received, tables, now, frames, |_, _, _| {}),
+        };
+        self.sample(tables, now, frames);
+        let unsettled = admission.map(|admission| admission.unsettled(self.burst.packets(), now));
+        (ip_bytes, unsettled.unwrap_or_default())
+    }
+
+    #[inline(always)]
+    fn sample(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) {
+        if self.until_sample < self.burst.len {
+            self.take_samples(tables, now, frames);
+        }
+        self.until_sample -= self.burst.len;
+    }
+
+    #[inline(never)]
+    fn take_samples(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) {
+        while let Some(packet) = self.burst.packets().get(self.until_sample) {
+            let key = tables.headers(frames.head(packet.handle), packet.length, now).key;
+            self.busiest_flows.count(key, packet.flow.0, u64::from(packet.length) * SAMPLE_EVERY);
+            // Random gaps, so that traffic with a rhythm is not always caught at the same beat.
+            self.until_sample += 1 + self.random.below(2 * SAMPLE_EVERY - 1) as usize;
+        }
+    }
+
+    #[inline(never)]
+    fn admit(
+        &mut self,
+        (admission, unsettled): (&Admission, Selection),
+        tables: &Tables,
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) {
+        let settled = Selection::first(self.burst.len).without(self.kept).union(self.admitted);
+        let (link, defers, mut new_bytes) = (tables.bottleneck(), tables.settings.defers(), 0);
+        for index in unsettled.without(settled) {
+            let packet = &mut self.burst.packets[index];
+            let (at, wire) = match &tables.plans {
+                Some(plans) => (plans.bottleneck(packet.node, defers), plans.rules.wire),
+                None => (link, tables.settings.wire()),
+            };
+            let (frame, length) = (frames.head(packet.handle), packet.length);
+            let (headers, cost) = (|| tables.headers(frame, length, now), wire.cost(length));
+            let arrival =
+                Arrival { packet, headers, cost, at, link, now, new_bytes: &mut new_bytes };
+            match admission.decide(arrival, &mut self.random, &mut self.ledger.counters) {
+                Ok(()) => self.irregular |= self.burst.packets[index].diverted,
+                Err(reason) => self.drop(index, reason, frames),
+            }
+            if tables.plans.is_some() {
+                at.count_new(mem::take(&mut new_bytes));
+            }
+        }
+        // Every core counts in the link's line, so that is done once a burst.
+        link.count_new(new_bytes);
+    }
+
+    /// Tags the frames for their way out, and drops those that the port cannot send.
+    fn finish_frames(&mut self, tables: &Tables, frames: &mut impl Frames) {
+        self.irregular = true;
+        let divert =
+            tables.settings.admission.as_ref().and_then(|admission| admission.divert.as_ref());
+        for index in self.kept {
+            let packet = &mut self.burst.packets[index];
+            if is_pause(frames.head(packet.handle)) {
+                self.drop(index, DropReason::PortPauseFrame, frames);
+                continue;
+            }
+            let mut vlan = tables.settings.to_vlan;
+            if packet.diverted {
+                self.ledger.counters.count(Event::PacketDiverted);
+                vlan = divert.and_then(|divert| divert.vlan).or(vlan);
+            }
+            let tagged = vlan.is_none_or(|vlan| vlan.apply(packet, frames));
+            if !tagged || !tables.frame_sizes.allow(frames.head(packet.handle), packet.length) {
+                self.drop(index, DropReason::PortFrameSize, frames);
+            }
+        }
+    }
+}
+
+#[inline]
+fn is_pause(frame: &[u8]) -> bool {
+    u16_at(frame, 12) == Some(ether_type::MAC_CONTROL)
+}

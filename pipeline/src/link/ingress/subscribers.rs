@@ -1,0 +1,159 @@
+//! The stages that find each packet's subscriber, and tell the egress its host and mark.
+
+use super::{Bench, flow_cache::FlowCache};
+use crate::{
+    admission::Admission,
+    counters::{DropReason, Event},
+    link::tables::Tables,
+    packet::{BURST, Dscp, Frames, Handle, Selection, bytes_at, ip},
+    reserved::ServiceClass,
+    subscriber::{
+        home::key::HostAndMark,
+        plans::{FIRST_SUBSCRIBER, Plans, UNKNOWN_ADDRESS},
+    },
+    table::NIL,
+    units::Nanos,
+};
+
+impl Bench {
+    /// Parses a burst, and finds each packet's subscriber and host. Returns the IP bytes, and the
+    /// packets that are not known to be of protected flows.
+    #[inline(never)]
+    pub(super) fn identify(
+        &mut self,
+        received: &[Handle],
+        cache: &mut FlowCache,
+        (tables, plans): (&Tables, &Plans),
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) -> (u64, Selection) {
+        let (admission, mut marks) = (tables.admission.as_deref(), [Dscp(0); BURST]);
+        cache.set_time(now, admission.map_or(Nanos::NEVER, Admission::cache_life));
+        let ip_bytes = self.parse::<true>(received, tables, now, frames, |index, flow, dscp| {
+            cache.prefetch(flow);
+            marks[index % BURST] = dscp;
+        });
+        self.sample(tables, now, frames);
+
+        let missed = self.kept.without(self.recall(cache, &marks).within(self.plain));
+        if missed.is_empty() {
+            return (ip_bytes, missed);
+        }
+        admission.inspect(|admission| admission.prefetch(&self.burst.packets, missed));
+        self.find_subscribers(missed, plans, tables, now, frames);
+        let unsettled = admission.map_or(Selection::default(), |admission| {
+            admission.unsettled_for_cache(&self.burst.packets, missed, now)
+        });
+        for index in missed.within(self.plain).without(unsettled) {
+            let packet = &self.burst.packets[index];
+            if (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&packet.node) {
+                cache.insert(packet.flow, marks[index], packet.node, self.hosts[index]);
+            }
+        }
+        (ip_bytes, unsettled)
+    }
+
+    /// Returns the packets that the cache knows.
+    #[inline(never)]
+    fn recall(&mut self, cache: &FlowCache, marks: &[Dscp; BURST]) -> Selection {
+        let packets = self.burst.packets[..self.burst.len].iter_mut();
+        // From the last down, so that each packet's bit is shifted into its place.
+        let mut bits = 0;
+        for ((packet, host), &dscp) in packets.zip(&mut self.hosts).zip(marks).rev() {
+            let is_known;
+            (is_known, packet.node, *host) = cache.get(packet.flow, dscp);
+            bits = 2 * bits + u64::from(is_known);
+        }
+        Selection::of_bits(bits)
+    }
+
+    #[inline(never)]
+    fn find_subscribers(
+        &mut self,
+        chosen: Selection,
+        plans: &Plans,
+        tables: &Tables,
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) {
+        let (packets, addresses) = (&mut self.burst.packets, &plans.addresses);
+        let by_source = plans.end == ip::End::Source;
+        let mut probes = [None; BURST];
+        for index in self.ipv4.within(chosen) {
+            let (frame, at) = (frames.head(packets[index].handle), packets[index].ip_offset);
+            let Some(header) = bytes_at::<20>(frame, at.into()) else { continue };
+            let [source, destination] =
+                [12, 16].map(|at| bytes_at(&header, at).unwrap_or_default());
+            let address = u32::from_be_bytes(if by_source { source } else { destination });
+            probes[index] = Some(addresses.probe_ipv4(address));
+            self.hosts[index] = HostAndMark::new(address.into(), Dscp(header[1] >> 2));
+        }
+        for index in self.ipv6.within(chosen) {
+            let (frame, at) =
+                (frames.head(packets[index].handle), usize::from(packets[index].ip_offset));
+            let Some(header) = frame.get(at..).and_then(<[u8]>::first_chunk::<40>) else {
+                continue;
+            };
+            let address = u128::from_be_bytes(
+                bytes_at(header, if by_source { 8 } else { 24 }).unwrap_or_default(),
+            );
+            probes[index] = Some(addresses.probe_ipv6(address));
+            self.hosts[index] =
+                HostAndMark::new(address, Dscp((header[0] & 15) << 2 | header[1] >> 6));
+        }
+        let mut missed = Selection::default();
+        for index in chosen {
+            packets[index].node = probes[index].map_or(NIL, |probe| probe.slot());
+            if packets[index].node == NIL {
+                missed.insert(index);
+            }
+        }
+        for index in missed {
+            self.look_further(index, plans, tables, now, frames);
+        }
+    }
+
+    #[inline(never)]
+    fn look_further(
+        &mut self,
+        index: usize,
+        plans: &Plans,
+        tables: &Tables,
+        now: Nanos,
+        frames: &mut impl Frames,
+    ) {
+        let packet = &mut self.burst.packets[index];
+        let frame = frames.head(packet.handle);
+        let address = ip::address(frame, packet.ip_offset, plans.end);
+        packet.node = plans.slot_of(address, || tables.headers(frame, packet.length, now));
+        match address {
+            None => self.hosts[index] = HostAndMark::default(),
+            Some(address) if packet.node >= UNKNOWN_ADDRESS => {
+                self.ledger.counters.count(Event::UnknownAddress);
+                self.unknown_addresses.count(address, packet.node.into(), packet.length.into());
+                if plans.drops_unknown {
+                    self.drop(index, DropReason::SubscriberUnknown, frames);
+                }
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// From here on, a packet's flow is its key within its home.
+    #[inline(never)]
+    pub(super) fn make_home_keys(&mut self, tables: &Tables, frames: &impl Frames) {
+        let packets = &mut self.burst.packets;
+        if tables.settings.clear_dscp || tables.classes.may_mark || tables.labels.is_some() {
+            for index in self.kept {
+                let dscp = ip::dscp(frames.head(packets[index].handle), packets[index].ip_offset);
+                self.hosts[index] = self.hosts[index].remarked(dscp.unwrap_or(Dscp(0)));
+            }
+        }
+        let keeps_flows = tables.settings.reservations().is_some();
+        for (packet, host) in packets[..self.burst.len].iter_mut().zip(&self.hosts) {
+            if !(keeps_flows && ServiceClass::of(packet).is_some()) {
+                packet.flow = host.with_flow(packet.flow);
+            }
+        }
+    }
+}

@@ -1,0 +1,401 @@
+//! Builds a link's ingresses and egresses from its settings, and answers for what they share.
+//! Nothing here runs per packet.
+
+pub(crate) mod egress;
+pub(crate) mod ingress;
+#[cfg(all(test, loom))]
+mod interleavings;
+pub(crate) mod settings;
+mod tables;
+pub(crate) mod virtual_link;
+
+use std::{net::IpAddr, sync::Arc};
+
+use egress::Egress;
+use ingress::{Ingress, Signals};
+use settings::{LinkSettings, MAX_BUFFER, classes::conditioners};
+use tables::{Lasting, Tables};
+
+use crate::{
+    admission::{Admission, Gate, Line, ListedFlow, WaitingFlows},
+    aqm::Aqm,
+    base::random::Random,
+    mpls::LabelTable,
+    packet::{Family, FlowHasher, Fragments, FrameSizes, label},
+    reserved::{ReservedFlow, ReservedFlows, ServiceUsage},
+    routing::{RouteTable, Routing},
+    scheduler::{Queueing, Role, Scheduler, Services},
+    shard::Commons,
+    subscriber::{
+        home::descriptors::MAX_LENGTH,
+        model::{Change, Oversold, Place, Policy, Subscribers},
+        plans::{LEAST_BUFFER, Plans, changes::LinkFacts},
+        tree::{Tree, TreeSettings},
+    },
+    units::{Backlog, Nanos, Rate},
+};
+
+/// What the driver knows and the configuration does not.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Driver {
+    /// The secret for flow hashes, and the start of every random sequence.
+    pub seed: u64,
+    /// How long before its poll a packet may really have arrived. Zero on a virtual clock.
+    pub poll_slack: Nanos,
+    /// The lengths that the outgoing port can send.
+    pub frame_sizes: FrameSizes,
+    /// The most packets that the driver has memory to keep queued.
+    pub max_queued_packets: u32,
+    /// Keep the five-tuples of protected flows, for [`Link::listed_flows`].
+    pub name_flows: bool,
+}
+
+impl Default for Driver {
+    /// Suits a virtual clock.
+    fn default() -> Self {
+        Self {
+            seed: 1,
+            poll_slack: Nanos::ZERO,
+            frame_sizes: FrameSizes::between(0, 1 << 20),
+            max_queued_packets: u32::MAX,
+            name_flows: false,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Link {
+    tables: Arc<Tables>,
+    queueing: Queueing,
+    reserved_packets: u32,
+    driver: Driver,
+    /// The slots for sites and for subscribers that the configuration before had, if it had any.
+    slots_before: Option<(usize, usize)>,
+}
+
+impl Link {
+    /// The error says what is wrong with the settings.
+    pub fn new(
+        settings: &LinkSettings,
+        subscribers: Option<&Subscribers>,
+        driver: Driver,
+    ) -> Result<Self, String> {
+        Self::with_policy(settings, subscribers.zip(Some(&Policy::default())), driver)
+    }
+
+    /// As [`Self::new`], which has the default policy.
+    pub fn with_policy(
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+        driver: Driver,
+    ) -> Result<Self, String> {
+        let plans = Self::plans(settings, subscribers, &driver, None)?;
+        Self::build(settings, plans, driver, None)
+    }
+
+    /// The same link with other settings. It shares this one's protected flows.
+    pub fn reconfigured(
+        &self,
+        settings: &LinkSettings,
+        subscribers: Option<&Subscribers>,
+    ) -> Result<Self, String> {
+        self.reconfigured_with_policy(settings, subscribers.zip(Some(&Policy::default())))
+    }
+
+    /// As [`Self::reconfigured`], which has the default policy.
+    pub fn reconfigured_with_policy(
+        &self,
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+    ) -> Result<Self, String> {
+        let exits = |settings: &LinkSettings| (settings.shards(), settings.diverts_to().is_some());
+        if exits(settings) != exits(self.settings()) {
+            return Err("a change to `shards` or `divert` needs a restart".into());
+        }
+        let plans = Self::plans(settings, subscribers, &self.driver, self.tables.plans.as_deref())?;
+        Self::build(settings, plans, self.driver.clone(), Some(&self.tables))
+    }
+
+    /// The same link with a few changes to its subscribers, all of them or none. What that costs,
+    /// with [`Self::successors`], does not depend on how many subscribers there are.
+    pub fn changed(&self, changes: &[Change]) -> Result<Self, String> {
+        let plans =
+            self.tables.plans.as_ref().ok_or("the link has no subscribers")?.changed(changes)?;
+        Self::build(self.settings(), Some(plans), self.driver.clone(), Some(&self.tables))
+    }
+
+    fn plans(
+        settings: &LinkSettings,
+        subscribers: Option<(&Subscribers, &Policy)>,
+        driver: &Driver,
+        previous: Option<&Plans>,
+    ) -> Result<Option<Plans>, String> {
+        // It checks the number of shards.
+        Self::check(settings, subscribers.is_some())?;
+        let mut random = random(driver, 3, 0);
+        let (rate, wire, shards) = (settings.rate(), settings.wire(), settings.shards());
+        let facts = LinkFacts { rate, wire, shards, secret: [random.next(), random.next()] };
+        subscribers.map(|subscribers| Plans::new(subscribers, &facts, previous)).transpose()
+    }
+
+    /// Checks the settings without building the tables, and says how many packets the link may
+    /// have queued.
+    pub fn check(settings: &LinkSettings, has_subscribers: bool) -> Result<u32, String> {
+        let classes = settings.classes()?;
+        LabelTable::new(&settings.labels, &settings.mpls, &conditioners(&classes)?)?;
+        let each = settings.queueing(&classes, has_subscribers)?.limit.packets;
+        Ok(each * settings.shards() as u32
+            + settings.reserved_packets(each)
+            + Self::diverted_packets(settings))
+    }
+
+    fn diverted_packets(settings: &LinkSettings) -> u32 {
+        settings.diverts_to().map_or(0, |_| settings.divert_queueing().limit.packets)
+    }
+
+    fn build(
+        settings: &LinkSettings,
+        plans: Option<Plans>,
+        driver: Driver,
+        previous: Option<&Tables>,
+    ) -> Result<Self, String> {
+        let class_settings = settings.classes()?;
+        // Meters and allowances keep their tokens when only the subscribers change.
+        let unchanged = previous.filter(|old| old.settings == *settings);
+        let classes = match unchanged {
+            Some(old) => Arc::clone(&old.classes),
+            None => Arc::new(conditioners(&class_settings)?),
+        };
+        let mut queueing = settings.queueing(&class_settings, plans.is_some())?;
+        let diverted = Self::diverted_packets(settings);
+        let each = driver.max_queued_packets.saturating_sub(diverted) / settings.shards() as u32;
+        let wanted = settings.reserved_packets(queueing.limit.packets);
+        // Short of memory, reserved packets and the rest give up the same part.
+        let part = u64::from(each) * u64::from(wanted) / u64::from(wanted + queueing.limit.packets);
+        let reserved_packets = wanted.min(part as u32);
+        queueing.limit.packets = queueing.limit.packets.min((each - reserved_packets).max(1));
+        queueing.frame_sizes = driver.frame_sizes;
+        let mut frame_sizes = driver.frame_sizes;
+        if plans.is_some() {
+            frame_sizes.longest = frame_sizes.longest.min(MAX_LENGTH);
+            frame_sizes.longest_tagged = frame_sizes.longest_tagged.min(MAX_LENGTH);
+        }
+        if settings.scheduler.role() == Some(Role::Egress) {
+            // The scheduler looks again once the label is off.
+            frame_sizes.longest = frame_sizes.longest.saturating_add(label::BYTES.into());
+            frame_sizes.longest_tagged =
+                frame_sizes.longest_tagged.saturating_add(label::BYTES.into());
+        }
+        let admission = settings.admission.as_ref().map(|admission| {
+            let before = previous.and_then(|tables| tables.admission.as_deref());
+            let new = || {
+                Admission::new(admission, settings.rate(), driver.name_flows, before).map(Arc::new)
+            };
+            unchanged.and_then(|old| old.admission.clone()).map_or_else(new, Ok)
+        });
+        plans.iter().filter(|_| settings.defers()).for_each(Plans::add_lines);
+        let plans_before = previous.and_then(|old| old.plans.as_deref());
+        let lasting = previous.map(|tables| Arc::clone(&tables.lasting)).unwrap_or_else(|| {
+            Arc::new(Lasting {
+                hasher: FlowHasher::new(&mut Random::new(driver.seed)),
+                fragments: Fragments::default(),
+                gate: Gate::default(),
+                line: Line::default(),
+                services: Arc::default(),
+            })
+        });
+        let tables = Tables {
+            generation: previous.map_or(0, |tables| tables.generation.wrapping_add(1)),
+            settings: settings.clone(),
+            lasting,
+            admission: admission.transpose()?,
+            labels: LabelTable::new(&settings.labels, &settings.mpls, &classes)?,
+            renumbered_classes: previous
+                .map(|old| classes.renumber(&old.classes))
+                .unwrap_or_default(),
+            classes,
+            requeues_by_headers: queueing.layout.is_some()
+                || plans_before.is_some()
+                || settings.aggregate.or(previous.and_then(|old| old.settings.aggregate)).is_some(),
+            were_retagged: previous.is_some_and(|old| old.settings.to_vlan.is_some()),
+            plans: plans.map(Arc::new),
+            plans_age: previous
+                .filter(|_| plans_before.is_some())
+                .map_or(0, |old| old.plans_age.saturating_add(1)),
+            commons: (settings.shards() > 1).then(|| Arc::new(Commons::new(settings.shards()))),
+            frame_sizes,
+            poll_slack: driver.poll_slack,
+            pool_packets: (queueing.limit.packets + reserved_packets)
+                .max(previous.map_or(0, |old| old.pool_packets)),
+        };
+        let slots_before =
+            plans_before.map(|old| (old.sites.plans.len(), old.subscribers.plans.len()));
+        Ok(Self { tables: Arc::new(tables), queueing, reserved_packets, driver, slots_before })
+    }
+
+    /// One for each RX queue, told apart by `number`.
+    pub fn ingress(&self, number: usize) -> Ingress {
+        let has_cache = self.tables.plans.is_some();
+        Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, number))
+    }
+
+    /// An ingress for [`Ingress::reconfigure`], by one of the link that this one was made from. It
+    /// is cheaper to build, since it leaves out the tables that the other keeps.
+    pub fn ingress_successor(&self) -> Ingress {
+        let has_cache = self.tables.plans.is_some() && self.slots_before.is_none();
+        Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, 0))
+    }
+
+    /// The egresses, as [`Ingress::process`] numbers them: one for each shard, and then one for
+    /// refused flows if they are diverted.
+    pub fn egresses(&self) -> Vec<Egress> {
+        self.build_egresses(None)
+    }
+
+    /// Egresses that are good only for [`Egress::reconfigure`], by those of the link that this one
+    /// was made from. They are far cheaper to build, since subscribers' queues stay where they are.
+    pub fn successors(&self) -> Vec<Egress> {
+        self.build_egresses(self.slots_before)
+    }
+
+    fn build_egresses(&self, slots_before: Option<(usize, usize)>) -> Vec<Egress> {
+        let (tables, fifo) = (&self.tables, Scheduler::fifo());
+        let egress = |exit, scheduler: &Scheduler, queueing: &Queueing, tree| {
+            let mut discipline = scheduler.build(queueing);
+            if exit == 0 && tables.settings.reservations().is_some() {
+                let gauges = Arc::clone(&tables.lasting.services);
+                discipline =
+                    Box::new(Services::new(discipline, queueing, self.reserved_packets, gauges));
+            }
+            Egress::new(
+                Arc::clone(tables),
+                exit,
+                queueing,
+                (discipline, tree),
+                random(&self.driver, 2, exit),
+            )
+        };
+        let shard = |shard| match &tables.plans {
+            None => egress(shard, &tables.settings.scheduler, &self.queueing, None),
+            Some(plans) => {
+                let tree = Box::new(self.tree(plans, shard, slots_before));
+                egress(
+                    shard,
+                    &fifo,
+                    &Queueing { aqm: Aqm::None, ..self.queueing.clone() },
+                    Some(tree),
+                )
+            }
+        };
+        let mut egresses: Vec<_> = (0..tables.settings.shards()).map(shard).collect();
+        if tables.settings.diverts_to().is_some() {
+            egresses.push(egress(egresses.len(), &fifo, &tables.settings.divert_queueing(), None));
+        }
+        egresses
+    }
+
+    fn tree(&self, plans: &Arc<Plans>, shard: usize, slots_before: Option<(usize, usize)>) -> Tree {
+        let (link, Queueing { rate, wire, limit, .. }) = (self.settings(), self.queueing.clone());
+        // Many slow plans would fill a link's default buffer.
+        let each = if link.buffer.is_none() { LEAST_BUFFER } else { 0 };
+        let bytes = limit.bytes + each * plans.subscribers.len().div_ceil(link.shards()) as u64;
+        let settings = TreeSettings {
+            rate,
+            wire,
+            limit: Backlog { bytes, ..limit },
+            aqm: self.queueing.aqm.clone(),
+            head_start: wire.cost(link.scheduler.mtu()),
+            admission: link.admission_thresholds(),
+            defers: link.defers(),
+            poll_slack: self.driver.poll_slack,
+            shard: (link.shards() > 1).then_some(shard),
+        };
+        // With room for all that the driver can hold, no reload needs a larger tree.
+        let most = self.driver.max_queued_packets / link.shards() as u32;
+        let packets =
+            self.tables.pool_packets.max(if most <= MAX_BUFFER.packets { most } else { 0 });
+        match slots_before {
+            Some(slots) => Tree::without_queues(plans, settings, slots),
+            None => Tree::new(plans, settings, packets),
+        }
+    }
+
+    /// What this configuration's ingresses need of the routes and of [`Self::reserve`]'s result.
+    pub fn signals(
+        &self,
+        routes: Option<&Arc<RouteTable>>,
+        reserved: Option<&Arc<ReservedFlows>>,
+    ) -> Signals {
+        let Tables { classes, settings, .. } = &*self.tables;
+        Signals {
+            routing: routes.map(|table| Routing::new(table, classes, settings.mpls.from_bgp)),
+            reserved: reserved.filter(|_| settings.reservations().is_some()).cloned(),
+        }
+    }
+
+    /// Sets what is reserved. Of equally narrow filters the first counts, and a reservation keeps
+    /// the tokens that its id had in `previous`.
+    pub fn reserve(
+        &self,
+        flows: &[ReservedFlow],
+        previous: Option<&ReservedFlows>,
+        now: Nanos,
+    ) -> ReservedFlows {
+        let Lasting { hasher, services, .. } = &*self.tables.lasting;
+        ReservedFlows::new(flows, (previous, now), *hasher, services)
+    }
+
+    /// Since the last call: of guaranteed service, and then of each predictive class.
+    pub fn take_service_usage(&self) -> Vec<ServiceUsage> {
+        self.tables.lasting.services.take_usage()
+    }
+
+    pub fn settings(&self) -> &LinkSettings {
+        &self.tables.settings
+    }
+
+    /// Empty if the link has no classes.
+    pub fn class_names(&self) -> impl Iterator<Item = &str> {
+        let classes = &self.tables.classes;
+        classes.all.iter().filter(|_| !classes.is_empty()).map(|class| class.name.as_str())
+    }
+
+    /// Counts the protected flows and clears out those that have ended. Call it at least once a
+    /// month, and not on a packet core.
+    pub fn sweep_flows(&self, now: Nanos) -> u64 {
+        self.tables.admission.as_ref().map_or(0, |admission| admission.sweep(now))
+    }
+
+    pub fn listed_flows(&self, now: Nanos) -> impl Iterator<Item = ListedFlow> {
+        let hasher = self.tables.lasting.hasher;
+        self.tables.admission.iter().flat_map(move |admission| admission.flows(hasher, now))
+    }
+
+    /// As [`Self::sweep_flows`], for the flows that `defer` has not protected.
+    pub fn sweep_waiting_flows(&self, now: Nanos) -> WaitingFlows {
+        self.tables.admission.as_ref().map(|it| it.sweep_waiting(now)).unwrap_or_default()
+    }
+
+    /// The index of the subscriber who has this address.
+    pub fn subscriber_at(&self, address: IpAddr) -> Option<u32> {
+        let (plans, (family, bits)) = (self.tables.plans.as_ref()?, Family::of(address));
+        plans.subscribers.index(plans.addresses.get(family, bits)?)
+    }
+
+    /// The guarantee that holds even if everybody is busy. It is less than was asked if a site above
+    /// is oversold.
+    pub fn guarantee(&self, place: Place) -> Option<Rate> {
+        self.tables.plans.as_ref()?.guarantee_when_all_are_busy(place)
+    }
+
+    /// The link and the sites that could not meet every guarantee if everybody were busy.
+    pub fn oversold(&self) -> Vec<Oversold> {
+        self.tables.plans.as_ref().map(|plans| plans.oversold()).unwrap_or_default()
+    }
+}
+
+/// A sequence that gives nothing away about the hash's secret or about other sequences.
+fn random(driver: &Driver, purpose: u64, number: usize) -> Random {
+    Random::new(Random::new(!driver.seed ^ purpose << 32 ^ number as u64).next())
+}

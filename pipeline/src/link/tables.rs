@@ -1,0 +1,120 @@
+//! One configuration of a link, as its ingresses and egresses share it.
+
+use std::sync::Arc;
+
+use super::settings::LinkSettings;
+use crate::{
+    admission::{Admission, Bottleneck, Gate, Line},
+    classify::Aggregate,
+    conditioning::Classes,
+    mpls::LabelTable,
+    packet::{Dscp, FlowHasher, Fragments, FrameSizes, Headers, Packet, ip},
+    reserved::{Gauges, ServiceClass},
+    shard::Commons,
+    subscriber::{home::key::HostAndMark, plans::Plans},
+    units::Nanos,
+};
+
+/// Where the IP header is in the frames that every NIC hashes: untagged, or with one tag.
+const SEEN_BY_RSS: [u16; 2] = [14, 18];
+
+/// What lasts through a reload.
+pub(crate) struct Lasting {
+    pub(crate) hasher: FlowHasher,
+    pub(crate) fragments: Fragments,
+    pub(crate) gate: Gate,
+    pub(crate) line: Line,
+    pub(crate) services: Arc<Gauges>,
+}
+
+pub(crate) struct Tables {
+    /// Counts the reloads.
+    pub(crate) generation: u32,
+    pub(crate) settings: LinkSettings,
+    pub(crate) lasting: Arc<Lasting>,
+    pub(crate) admission: Option<Arc<Admission>>,
+    pub(crate) classes: Arc<Classes>,
+    pub(crate) labels: Option<LabelTable>,
+    /// Each class of the configuration before, as it is numbered now.
+    pub(crate) renumbered_classes: Vec<u16>,
+    /// Whether classes, aggregates or homes bear on where a packet from before the reload must wait.
+    pub(crate) requeues_by_headers: bool,
+    /// Whether such packets have lost the tags that they came with.
+    pub(crate) were_retagged: bool,
+    pub(crate) plans: Option<Arc<Plans>>,
+    /// How many configurations before this one had subscribers too, and so the same slots.
+    pub(crate) plans_age: u32,
+    /// Present if the link has several shards.
+    pub(crate) commons: Option<Arc<Commons>>,
+    pub(crate) frame_sizes: FrameSizes,
+    pub(crate) poll_slack: Nanos,
+    /// At least what the egress before could hold, so that all its packets can be moved.
+    pub(crate) pool_packets: u32,
+}
+
+impl Tables {
+    /// The link itself. With subscribers, flows wait in their subscribers' lines.
+    #[inline]
+    pub(crate) fn bottleneck(&self) -> Bottleneck<'_> {
+        let has_line = self.settings.defers() && self.plans.is_none();
+        Bottleneck { gate: &self.lasting.gate, line: has_line.then_some(&self.lasting.line) }
+    }
+
+    /// The egress for a packet. Cores are chosen here because RSS cannot see through PPPoE or MPLS.
+    /// A flow that RSS can see stays at `home`, if there is one.
+    #[inline]
+    pub(crate) fn exit_of(&self, packet: &Packet, home: Option<usize>) -> usize {
+        let shards = self.settings.shards();
+        match &self.plans {
+            _ if packet.diverted => shards,
+            Some(plans) => plans
+                .shard_of(packet.node, || home.filter(|_| SEEN_BY_RSS.contains(&packet.ip_offset))),
+            None => match home {
+                Some(home)
+                    if SEEN_BY_RSS.contains(&packet.ip_offset)
+                        && self.settings.aggregate.is_none() =>
+                {
+                    home
+                }
+                _ => ((packet.flow.0 >> 40) as usize * shards) >> 24,
+            },
+        }
+    }
+
+    /// All of a frame's headers, with a fragment's ports filled in.
+    #[inline]
+    pub(crate) fn headers(&self, frame: &[u8], length: u32, now: Nanos) -> Headers {
+        let mut headers = Headers::parse(frame, length);
+        self.lasting.fragments.resolve(&mut headers, &self.lasting.hasher, now);
+        headers
+    }
+
+    /// Brings a packet's class, flow and slot up to date after a reload, so that it waits where
+    /// the rest of its flow will.
+    pub(crate) fn renumber(&self, packet: &mut Packet, frame: &[u8], now: Nanos) {
+        if ServiceClass::of(packet).is_some() && self.settings.reservations().is_some() {
+            return;
+        }
+        let renumbered = self.renumbered_classes.get(usize::from(packet.class));
+        packet.class = renumbered.copied().unwrap_or(self.classes.unmatched());
+        if self.requeues_by_headers {
+            let (headers, hasher) = (self.headers(frame, packet.length, now), &self.lasting.hasher);
+            // The label or the tag that chose its class may be gone.
+            if self.labels.is_none() && !self.were_retagged {
+                packet.class = self.classes.reclassify(packet.class, &headers);
+            }
+            packet.flow = match self.settings.aggregate {
+                Some(Aggregate::Vlan) if self.were_retagged => packet.flow,
+                Some(aggregate) => aggregate.of(packet, frame, hasher),
+                None => hasher.hash(&headers.key),
+            };
+        }
+        if let Some(plans) = &self.plans {
+            let address = ip::address(frame, packet.ip_offset, plans.end);
+            packet.node = plans.slot_of(address, || Headers::parse(frame, packet.length));
+            let dscp = ip::dscp(frame, packet.ip_offset).unwrap_or(Dscp(0));
+            let host = address.map(|(_, address)| HostAndMark::new(address, dscp));
+            packet.flow = host.unwrap_or_default().with_flow(packet.flow);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A stage's counters, with the dropped frames that wait to be freed together.
+
+use crate::{
+    counters::{Counters, DropReason},
+    packet::{BURST, Burst, Frames, Handle, Selection},
+};
+
+pub(crate) struct Ledger {
+    pub(crate) counters: Counters,
+    dropped: [Handle; BURST],
+    reasons: [DropReason; BURST],
+    waiting: usize,
+}
+
+impl Default for Ledger {
+    fn default() -> Self {
+        Self {
+            counters: Counters::default(),
+            dropped: [Handle::default(); BURST],
+            reasons: [DropReason::Shutdown; BURST],
+            waiting: 0,
+        }
+    }
+}
+
+impl Ledger {
+    #[inline]
+    pub(crate) fn drop<F: Frames + ?Sized>(
+        &mut self,
+        frame: Handle,
+        why: DropReason,
+        frames: &mut F,
+    ) {
+        if self.waiting >= BURST {
+            self.flush(frames);
+        }
+        self.counters.count_drops(why, 1);
+        self.dropped[self.waiting % BURST] = frame;
+        self.reasons[self.waiting % BURST] = why;
+        self.waiting += 1;
+    }
+
+    #[inline]
+    pub(crate) fn drop_all<F: Frames + ?Sized>(
+        &mut self,
+        (burst, chosen): (&Burst, Selection),
+        why: DropReason,
+        frames: &mut F,
+    ) {
+        if self.waiting + chosen.len() > BURST {
+            self.flush(frames);
+        }
+        let places = self.waiting..self.waiting + chosen.len();
+        for (frame, index) in self.dropped[places.clone()].iter_mut().zip(chosen) {
+            *frame = burst.packets[index % BURST].handle;
+        }
+        self.counters.count_drops(why, places.len() as u64);
+        self.waiting = places.end;
+        self.reasons[places].fill(why);
+    }
+
+    #[inline]
+    pub(crate) fn flush<F: Frames + ?Sized>(&mut self, frames: &mut F) {
+        if self.waiting > 0 {
+            frames.discard(&self.dropped[..self.waiting], &self.reasons[..self.waiting]);
+            self.waiting = 0;
+        }
+    }
+}

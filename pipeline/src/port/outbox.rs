@@ -1,0 +1,132 @@
+//! The packets that have been scheduled and that the port has not yet taken.
+
+use super::{Ledger, waits::Waits};
+use crate::{
+    counters::{DropReason, Volume},
+    packet::{BURST, Burst, Frames, Handle, Packet},
+    units::Nanos,
+};
+
+/// A port that takes nothing for this long is treated as stalled until it takes something.
+const PATIENCE: Nanos = Nanos::from_millis(100);
+
+/// A core offers frames a few times in each turn of its loop. A port that takes none of so many
+/// offers has kept it waiting.
+const FULL_PORT_REFUSALS: u32 = 4;
+
+pub(crate) struct Outbox {
+    frames: [Handle; BURST],
+    /// Of the frames that subscribers' visits have put here.
+    pub(crate) waits: Waits,
+    len: usize,
+    bytes: u64,
+    refused_since: Option<Nanos>,
+    /// How many times in a row the port has taken nothing.
+    refusals: u32,
+    port_was_full: bool,
+}
+
+impl Default for Outbox {
+    fn default() -> Self {
+        Self {
+            frames: [Handle::default(); BURST],
+            waits: Waits::default(),
+            len: 0,
+            bytes: 0,
+            refused_since: None,
+            refusals: 0,
+            port_was_full: false,
+        }
+    }
+}
+
+impl Outbox {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub(crate) fn has_room(&self) -> bool {
+        self.len < BURST
+    }
+
+    #[inline]
+    pub(crate) fn frames(&self) -> &[Handle] {
+        &self.frames[..self.len]
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, packet: &Packet) {
+        self.frames[self.len] = packet.handle;
+        self.len += 1;
+        self.bytes += u64::from(packet.length);
+    }
+
+    /// Puts a frame in a free place, for [`Self::extend`].
+    #[inline(always)]
+    pub(crate) fn set(&mut self, place: usize, frame: Handle) {
+        self.frames[place % BURST] = frame;
+    }
+
+    /// Takes in the frames that have been [`Self::set`] in the first free places.
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, added: Volume) {
+        self.len += added.packets as usize;
+        self.bytes += added.bytes;
+    }
+
+    /// Whether the port, and not the core, has set the pace since the last call.
+    #[inline]
+    pub(crate) fn take_port_was_full(&mut self) -> bool {
+        std::mem::take(&mut self.port_was_full)
+    }
+
+    /// The outbox must be empty.
+    #[inline]
+    pub(crate) fn fill(&mut self, burst: &Burst) {
+        for (frame, packet) in self.frames.iter_mut().zip(burst.packets()) {
+            *frame = packet.handle;
+        }
+        (self.len, self.bytes) = (burst.len, burst.bytes);
+    }
+
+    /// Offers the packets to the port once. False if some remain.
+    #[inline]
+    pub(crate) fn flush<F: Frames>(
+        &mut self,
+        now: Nanos,
+        frames: &mut F,
+        send: &mut impl FnMut(&mut F, &[Handle]) -> usize,
+        ledger: &mut Ledger,
+    ) -> bool {
+        if self.is_empty() {
+            return true;
+        }
+        let taken = send(frames, self.frames()).min(self.len);
+        self.refusals = if taken > 0 { 0 } else { self.refusals.saturating_add(1) };
+        self.port_was_full |= self.refusals >= FULL_PORT_REFUSALS;
+        if taken > 0 {
+            self.frames.copy_within(taken..self.len, 0);
+            self.len -= taken;
+            let left = self.frames().iter().map(|&frame| u64::from(frames.length(frame))).sum();
+            let bytes = self.bytes.saturating_sub(left);
+            ledger.counters.sent.add(Volume { packets: taken as u64, bytes });
+            (self.bytes, self.refused_since) = (left, None);
+        } else if now - *self.refused_since.get_or_insert(now) >= PATIENCE {
+            self.discard(DropReason::PortStalled, frames, ledger);
+            return false;
+        }
+        self.is_empty()
+    }
+
+    pub(crate) fn discard(
+        &mut self,
+        reason: DropReason,
+        frames: &mut impl Frames,
+        ledger: &mut Ledger,
+    ) {
+        self.frames().iter().for_each(|&frame| ledger.drop(frame, reason, frames));
+        (self.len, self.bytes) = (0, 0);
+    }
+}

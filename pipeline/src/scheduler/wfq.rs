@@ -1,0 +1,140 @@
+//! Weighted Fair Queueing with promptness: Kartvelishvili and Kartvelishvili, "QoS and Packet
+//! Queueing Strategies", equations 14 to 16, after Demers, Keshav and Shenker. The rank is the
+//! bid, and virtual time is the round number of bit-by-bit round robin.
+//!
+//! Rounds advance with the bytes sent instead of the clock, so that they stay right where the
+//! rate varies, as it does below a priority class.
+
+use serde::Deserialize;
+
+use super::{
+    Claim,
+    arbiter::{Forget, Head, Turns},
+    tag_board::{ORIGIN, Stage, TagBoard},
+};
+use crate::units::Bytes;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    /// The publication's δ: how far ahead a queue that was idle may bid.
+    pub(super) promptness: Bytes,
+}
+
+impl Settings {
+    pub(crate) fn check(&self) -> Result<(), String> {
+        let sound = self.promptness.0 <= 100_000_000;
+        if sound { Ok(()) } else { Err("`promptness` must be at most 100 MB".into()) }
+    }
+}
+
+/// Service is turned into rounds at the latest when this much has gathered.
+const MOST_UNCOUNTED: i64 = 1 << 50;
+
+pub(super) struct Wfq {
+    board: TagBoard,
+    promptness: u64,
+    round: u64,
+    /// Of the queues that bit-by-bit round robin is serving: those waiting and those ahead.
+    weights: i64,
+    /// Service not yet in `round`, as tag times weight. It spares a division for each packet.
+    uncounted: i64,
+}
+
+impl Wfq {
+    pub(super) fn new(settings: &Settings, queues: u32) -> Self {
+        let promptness = settings.promptness.0 << Claim::STRIDE_BITS;
+        Self { board: TagBoard::new(queues), promptness, round: ORIGIN, weights: 0, uncounted: 0 }
+    }
+
+    /// Brings `round` up to date. It speeds up each time that it passes the end of a queue.
+    fn count_rounds(&mut self) {
+        while self.weights > 0 {
+            let step = self.uncounted.max(0) / self.weights;
+            let reached = self.round + step as u64;
+            let Some(queue) = self.board.take(Stage::Ahead, reached) else {
+                (self.round, self.uncounted) = (reached, self.uncounted - step * self.weights);
+                break;
+            };
+            self.end(queue);
+        }
+        self.board.rewind_if_due(&mut self.round);
+    }
+
+    /// What the queue got beyond `round`, or short of it, is settled with the others.
+    fn end(&mut self, queue: u32) {
+        let (tag, weight) = (self.board[queue].tag, i64::from(self.board[queue].claim.weight));
+        self.uncounted -= tag.wrapping_sub(self.round) as i64 * weight;
+        self.weights -= weight;
+        if self.weights == 0 {
+            (self.round, self.uncounted) = (self.round.max(tag), 0);
+        }
+        self.board.put(queue, Stage::Remembered, tag + self.promptness);
+    }
+}
+
+impl Turns for Wfq {
+    fn remembers(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
+        self.count_rounds();
+        let last = self.board.last_tag(queue);
+        let member = &mut self.board[queue];
+        if member.stage != Some(Stage::Ahead) {
+            (member.tag, member.claim) = (self.round, *claim);
+            self.weights += i64::from(claim.weight);
+        }
+        let bid = last.max(self.round - self.promptness) + member.span(head.cost);
+        self.board.put(queue, Stage::Waiting, bid);
+    }
+
+    #[inline]
+    fn next(&mut self) -> Option<u32> {
+        self.board.first(Stage::Waiting).map(|(_, queue)| queue)
+    }
+
+    #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        self.board.load_ahead(queues)
+    }
+
+    #[inline]
+    fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
+        let member = &mut self.board[queue];
+        member.tag += member.span(cost);
+        self.uncounted += member.span(cost) as i64 * i64::from(member.claim.weight);
+        self.head_dropped(queue, head);
+        if self.uncounted > MOST_UNCOUNTED {
+            self.count_rounds();
+        }
+    }
+
+    #[inline]
+    fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
+        let member = &self.board[queue];
+        match head {
+            Some(head) => {
+                self.board.put(queue, Stage::Waiting, member.tag + member.span(head.cost))
+            }
+            None => {
+                self.board.put(queue, Stage::Ahead, member.tag);
+                self.count_rounds();
+            }
+        }
+    }
+
+    #[inline]
+    fn forget(&mut self, which: Forget) -> Option<u32> {
+        if matches!(which, Forget::Ended(_)) {
+            return self.board.take(Stage::Remembered, self.round);
+        }
+        if self.board.first(Stage::Remembered).is_none() {
+            let queue = self.board.take(Stage::Ahead, u64::MAX)?;
+            self.end(queue);
+        }
+        self.board.take(Stage::Remembered, u64::MAX)
+    }
+}

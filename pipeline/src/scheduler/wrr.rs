@@ -1,0 +1,54 @@
+//! Weighted Round Robin: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies",
+//! section 3.3. A queue sends as many packets in a round as its weight, which is Deficit Round
+//! Robin with every packet costing one.
+
+use super::{
+    Claim,
+    arbiter::{Head, Turns},
+    drr::{self, Drr},
+};
+use crate::units::Bytes;
+
+pub(super) struct Wrr(Drr);
+
+impl Wrr {
+    pub(super) fn new(queues: u32) -> Self {
+        Self(Drr::new(&drr::Settings { quantum: Bytes(1) }, queues))
+    }
+}
+
+#[inline]
+fn counted(head: Head) -> Head {
+    Head { cost: 1, ..head }
+}
+
+impl Turns for Wrr {
+    fn remembers(&self) -> bool {
+        false
+    }
+
+    #[inline]
+    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
+        self.0.join(queue, claim, counted(head));
+    }
+
+    #[inline]
+    fn next(&mut self) -> Option<u32> {
+        self.0.next()
+    }
+
+    #[inline]
+    fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
+        self.0.load_ahead(queues)
+    }
+
+    #[inline]
+    fn served(&mut self, queue: u32, _: u32, head: Option<Head>) {
+        self.0.served(queue, 1, head.map(counted));
+    }
+
+    #[inline]
+    fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
+        self.0.head_dropped(queue, head.map(counted));
+    }
+}

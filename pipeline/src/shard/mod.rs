@@ -1,0 +1,53 @@
+//! One link on several cores. Each *shard* schedules its own flows or subscribers, and once a
+//! burst compares two things with the others, without a lock and without waiting for them:
+//!
+//! - the time at which the link, or a site, may next send, which holds the total rate;
+//! - its virtual time. A shard that is ahead of a backlogged one sends only when capacity is
+//!   going spare, so all are served at one fair rate, and a stalled core holds nobody up.
+
+mod peers;
+mod rates;
+mod shared_clock;
+
+pub(crate) use peers::{Peers, Totals, View};
+pub(crate) use rates::Rates;
+pub(crate) use shared_clock::{Replica, SharedClock};
+
+use crate::{packet::FULL_FRAME, port::Pacer, units::Nanos};
+
+pub(crate) const MAX_SHARDS: u8 = 64;
+
+/// Capacity is going spare once it has been unused for this long. Every running core polls
+/// sooner, so a shard that is owed a turn takes it first.
+pub(crate) const SPARE: Nanos = Nanos::from_micros(200);
+
+/// How far ahead of the link a priority packet may go: more than other shards' bursts put it in debt.
+#[inline]
+pub(crate) fn urgent_lead(link: &Pacer) -> Nanos {
+    SPARE + link.byte_time.span(4 * FULL_FRAME)
+}
+
+/// What a shard would send next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Turn {
+    /// A priority packet.
+    Urgent,
+    /// A backlogged packet at this virtual time.
+    At(u64),
+}
+
+/// What the shards of a link, or of one site on it, have in common.
+pub(crate) struct Commons {
+    pub(crate) ceiling: SharedClock,
+    pub(crate) peers: Peers,
+    /// Among subscribers: what those who wait at a site ask for, and what a bundle's have been served.
+    pub(crate) demand: Rates,
+    pub(crate) served: Rates,
+}
+
+impl Commons {
+    pub(crate) fn new(shards: usize) -> Self {
+        let (demand, served) = (Rates::new(shards), Rates::new(shards));
+        Self { ceiling: SharedClock::default(), peers: Peers::new(shards), demand, served }
+    }
+}

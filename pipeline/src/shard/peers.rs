@@ -1,0 +1,129 @@
+//! What each shard shows the others. Every value has one writer, and may be a burst old.
+
+use crate::{
+    base::sync::{AtomicU64, Relaxed},
+    packet::FULL_FRAME,
+};
+
+/// How far in virtual time a shard may lead the last backlogged one without being ahead.
+const LEAD: u64 = 8 * FULL_FRAME as u64;
+
+/// Service that a shard missed, as when its core stalled, is owed to it only up to this.
+const MOST_OWED: u64 = 8 * LEAD;
+
+const NO_BACKLOG: u64 = u64::MAX;
+
+/// A shard's part in the link's congestion indicators.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    /// These two only grow.
+    pub(crate) sent_bytes: u64,
+    pub(crate) priority_bytes: u64,
+    pub(crate) queued_bytes: u64,
+    pub(crate) queued_packets: u64,
+    pub(crate) backlogged_flows: u64,
+    pub(crate) active_flows: u64,
+    /// Those that have reported, since a start or a reload.
+    pub(crate) shards: u64,
+}
+
+impl Totals {
+    fn fields(&mut self) -> [&mut u64; 7] {
+        [
+            &mut self.sent_bytes,
+            &mut self.priority_bytes,
+            &mut self.queued_bytes,
+            &mut self.queued_packets,
+            &mut self.backlogged_flows,
+            &mut self.active_flows,
+            &mut self.shards,
+        ]
+    }
+}
+
+#[repr(align(64))]
+struct Standing {
+    next_turn: AtomicU64,
+    virtual_time: AtomicU64,
+}
+
+/// Apart from the standings, which are read far more often.
+#[repr(align(64))]
+struct Report([AtomicU64; 7]);
+
+pub(crate) struct Peers(Box<[(Standing, Report)]>);
+
+/// How the other shards stand.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct View {
+    /// The earliest turn that a backlogged shard is waiting for.
+    pub(crate) earliest: Option<u64>,
+    pub(crate) furthest: u64,
+}
+
+impl View {
+    #[inline]
+    pub(crate) fn is_ahead(self, turn: u64) -> bool {
+        self.earliest.is_some_and(|earliest| turn > earliest + LEAD)
+    }
+
+    /// The least that this shard's virtual time should be. Without a backlog it is owed nothing.
+    #[inline]
+    pub(crate) fn floor(self, backlogged: bool) -> u64 {
+        let level = if backlogged { 0 } else { self.earliest.unwrap_or(self.furthest) };
+        level.max(self.furthest.saturating_sub(MOST_OWED))
+    }
+}
+
+impl Peers {
+    pub(super) fn new(shards: usize) -> Self {
+        let slot = |_| {
+            let (next_turn, virtual_time) = (AtomicU64::new(NO_BACKLOG), AtomicU64::new(0));
+            (Standing { next_turn, virtual_time }, Report([0; _].map(AtomicU64::new)))
+        };
+        Self((0..shards).map(slot).collect())
+    }
+
+    fn others(&self, shard: usize) -> impl Iterator<Item = &(Standing, Report)> {
+        self.0[..shard].iter().chain(&self.0[shard + 1..])
+    }
+
+    /// Writes only what has changed, so that readers keep their copies of the cache line.
+    #[inline]
+    pub(crate) fn publish(&self, shard: usize, next_turn: Option<u64>, virtual_time: u64) {
+        let standing = &self.0[shard].0;
+        let next_turn = (&standing.next_turn, next_turn.unwrap_or(NO_BACKLOG));
+        for (word, value) in [next_turn, (&standing.virtual_time, virtual_time)] {
+            if word.load(Relaxed) != value {
+                word.store(value, Relaxed);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn view(&self, shard: usize) -> View {
+        let (mut earliest, mut furthest) = (NO_BACKLOG, 0);
+        for (standing, _) in self.others(shard) {
+            earliest = earliest.min(standing.next_turn.load(Relaxed));
+            furthest = furthest.max(standing.virtual_time.load(Relaxed));
+        }
+        View { earliest: (earliest != NO_BACKLOG).then_some(earliest), furthest }
+    }
+
+    #[inline]
+    pub(crate) fn report(&self, shard: usize, mut totals: Totals) {
+        let words = self.0[shard].1.0.iter();
+        words.zip(totals.fields()).for_each(|(word, value)| word.store(*value, Relaxed));
+    }
+
+    /// The other shards' totals, added up, once all have reported.
+    pub(crate) fn totals(&self, shard: usize) -> Option<Totals> {
+        let mut totals = Totals::default();
+        for (_, report) in self.others(shard) {
+            for (sum, word) in totals.fields().into_iter().zip(&report.0) {
+                *sum = sum.wrapping_add(word.load(Relaxed));
+            }
+        }
+        Some(totals).filter(|totals| totals.shards + 1 == self.0.len() as u64)
+    }
+}
