@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from . import isp
-from .rig import Rig, alternate, mpps, ratios, spread
+from .rig import Rig, alternate, mpps, ratios
 from .workload import GBIT, IMIX, Workload
 
 DEQUEUE_SIZES = (16, 32, 48, 63)
@@ -51,19 +51,11 @@ def beside_peer(rig: Rig, name: str) -> list[str]:
         lambda: rig.run_peer(work, captures, dequeue),
         lambda: rig.run_weir(work, captures),
     )
-    own = (1e9 / a - 1e9 / b for a, b in zip(weir, bare, strict=True))
-    return [name, mpps(bare), mpps(peer), mpps(weir), ratios(weir, peer), spread(own, 1)]
+    return [name, mpps(bare), mpps(peer), mpps(weir), ratios(weir, peer)]
 
 
 def peers(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
-    yield [
-        "workload",
-        "bare I/O, Mpps",
-        "rte_sched, Mpps",
-        "weir, Mpps",
-        "weir / rte_sched",
-        "weir less I/O, ns",
-    ]
+    yield ["workload", "bare I/O, Mpps", "rte_sched, Mpps", "weir, Mpps", "weir / rte_sched"]
     yield from (beside_peer(rig, name) for name in WORKLOADS if chosen(name))
 
 
