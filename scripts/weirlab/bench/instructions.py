@@ -1,12 +1,12 @@
 """Instructions a packet, counted by callgrind, which other work on the machine does not change."""
 
-import re
 import subprocess
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from .. import callgrind
 from .rig import Counts, Rig, running_peer, weir_counts
 from .throughput import WORKLOADS
 from .workload import Workload
@@ -23,10 +23,9 @@ DEQUEUE = 63
 Cost = tuple[float, float]
 
 
-def callgrind(rig: Rig) -> list[str]:
-    output = f"--callgrind-out-file={rig.folder}/callgrind"
+def under_callgrind(rig: Rig) -> list[str]:
     threads = ["--separate-threads=yes", "--fair-sched=yes"]
-    return ["valgrind", "-q", "--tool=callgrind", "--instr-atstart=no", output, *threads]
+    return callgrind.command(rig.folder / "callgrind", "--instr-atstart=no", *threads)
 
 
 def count(rig: Rig, pid: int, counts: Callable[[], Counts]) -> Cost:
@@ -42,22 +41,22 @@ def count(rig: Rig, pid: int, counts: Callable[[], Counts]) -> Cost:
     control("--instr=off")
     totals = []
     for dump in rig.folder.glob("callgrind.*"):
-        totals += re.findall(r"^totals: (\d+)", dump.read_text(), re.M)
+        totals.append(callgrind.totals(dump).get("Ir", 0))
         dump.unlink()
     received, sent = (new - old for new, old in zip(after, before, strict=True))
     # The packet core's thread has by far the most.
-    return max(map(int, totals)) / received, sent / received
+    return max(totals) / received, sent / received
 
 
 def of_weir(rig: Rig, work: Workload, captures: list[Path]) -> Cost:
-    with rig.weir_on(work, captures, callgrind(rig)) as weir:
+    with rig.weir_on(work, captures, under_callgrind(rig)) as weir:
         return count(rig, weir.process.pid, lambda: weir_counts(weir))
 
 
 def of_peer(rig: Rig, work: Workload, captures: list[Path], dequeue: int | None) -> Cost:
     # Valgrind has no AVX-512.
     line = rig.peer_command(work, captures, dequeue, rig.peer("sched", "x86-64-v2"))
-    with running_peer(callgrind(rig) + line) as (pid, counts):
+    with running_peer(under_callgrind(rig) + line) as (pid, counts):
         return count(rig, pid, counts)
 
 
