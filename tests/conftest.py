@@ -16,7 +16,7 @@ WEIR = Path(os.environ.get("WEIR", TARGET / "debug/weir")).resolve()
 
 def pytest_collection_modifyitems(items):
     """By then scripts/test has finished its other parts, which would compete for the CPUs."""
-    items.sort(key=lambda item: hasattr(item.function, "is_on_real_clock"))
+    items.sort(key=lambda item: item.get_closest_marker("real_clock") is not None)
 
 
 def need(condition, what):

@@ -1,49 +1,39 @@
-"""For tests whose rates and delays hold only while weir has a CPU."""
+"""What a test may assert of traffic on the real clock.
 
-import functools
-import os
+A machine can pause weir, the senders or the test at any moment. So rates and delays are judged on
+the virtual clock, and tests/test_virtual_clock.py has a twin of each test that is marked here.
+What stays on the real clock must hold through pauses: ceilings, accounting, order and bytes, and
+comparisons within one run. Such a test moves on when it sees an event, not after a time, and is
+never run again to make it pass. The shares of Linux's TCP are not among those things, since a
+pause makes it time out: scripts/lab and scripts/bench measure them.
+"""
+
 import time
-import warnings
-from pathlib import Path
+from contextlib import contextmanager
 
-ATTEMPTS = 3
-# The part of one CPU's time that a virtual machine may lose and still count as undisturbed.
-MOST_STOLEN = 0.02
-# However much is stolen, a link must carry this part of what is expected.
-LEAST_RUNNING = 0.4
+import pytest
 
+from weirlab.faults import balance
+from weirlab.hosts_traffic import WIRE_BYTES
+from weirlab.raw_traffic import arrived_on_the_wire
 
-class Pauses:
-    """The time for which a hypervisor runs something else, from now on."""
-
-    def __init__(self):
-        self.began, self.before = time.monotonic(), self.seconds()
-
-    @staticmethod
-    def seconds():
-        return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
-
-    def running(self):
-        """The least part of the time for which any one CPU ran: exactly 1 on a quiet machine."""
-        stolen = (self.seconds() - self.before) / (time.monotonic() - self.began)
-        if stolen <= MOST_STOLEN:
-            return 1
-        warnings.warn(f"DISTURBED: the hypervisor took {stolen:.0%} of a CPU", stacklevel=2)
-        return max(1 - stolen, LEAST_RUNNING)
+# These tests run after the others, when scripts/test has finished its other parts.
+on_real_clock = pytest.mark.real_clock
 
 
-def on_real_clock(test):
-    """Runs the test after the others, and again if it fails while the machine is being paused."""
+@contextmanager
+def never_faster_than(bps, host):
+    """The clock is read outside the counters, so a pause can only lower the measured rate."""
+    began, before = time.monotonic(), arrived_on_the_wire(host)
+    yield
+    carried, seconds = arrived_on_the_wire(host) - before, time.monotonic() - began
+    # The shaper makes up a millisecond, and a burst may have been on its way at the start.
+    assert 0 < carried <= bps / 8 * (seconds + 0.001) + 64 * WIRE_BYTES
 
-    @functools.wraps(test)
-    def attempt(**fixtures):
-        for left in reversed(range(ATTEMPTS)):
-            pauses = Pauses()
-            try:
-                return test(**fixtures)
-            except AssertionError:
-                if pauses.running() == 1 or not left:
-                    raise
 
-    attempt.is_on_real_clock = True
-    return attempt
+def assert_link_lost_none(weir, pings):
+    """A ping may be lost only from a port's ring, while weir had no CPU, and is then counted."""
+    metrics = weir.metrics()
+    assert pings.lost <= metrics.total("weir_port_missed_packets_total")
+    counts = balance(metrics, "download")
+    assert counts["received"] == counts["sent"] + counts["dropped"] + counts["queued"]

@@ -1,46 +1,44 @@
 """`defer` in `weir run`: Linux's TCP waits its turn, and an operator can see who is waiting."""
 
 import subprocess
-import time
 
 from conftest import WEIR
-from real_clock import Pauses, on_real_clock
+from real_clock import assert_link_lost_none, never_faster_than, on_real_clock
 from weirlab.appliance import wait_for
 from weirlab.frames import udp_frame, write_pcap
-from weirlab.hosts_traffic import TCP_PAYLOAD, WIRE_BYTES, Transfer, ping
+from weirlab.hosts_traffic import ENDLESS, Transfer, ping_until_answered
 from weirlab.subscribers import TABLE, row, write_files
-from weirlab.wire import Wire
 
 ADMISSION = 'admission = { mode = "defer", min_fair_rate = "2mbit", grace = "0s" }'
 
 
 @on_real_clock
-def test_linux_tcp_waits_its_turn_and_then_takes_it(namespaces, appliance):
-    """20 Mbit/s has places for 8 flows: 95% of it, at 110% of the floor."""
-    link = f'rate = "20mbit"\ncodel = {{}}\n{ADMISSION}'
-    with Wire() as wire, appliance(wire.config(link)) as weir:
+def test_linux_tcp_waits_its_turn_and_then_takes_it(appliance, wire):
+    """How many wait at any moment depends on TCP's back-off, so the twin counts them."""
+    with appliance(wire.config(f'rate = "20mbit"\ncodel = {{}}\n{ADMISSION}')) as weir:
 
         def waiting():
             return weir.ask("status")["links"][0]["waiting_flows"]
 
-        running, crowd, pauses = Transfer(wire), Transfer(wire), Pauses()
-        running.begin_tcp(600, 6)
+        def events(name):
+            return weir.metrics().total("weir_link_events_total", event=name)
+
+        running, crowd = Transfer(wire), Transfer(wire)
+        running.begin_endless_tcp(6)
         weir.wait_until("weir_link_events_total", 6, event="flow_protected")
-        crowd.begin_tcp(600, 30)
-        # A flow waits once it has offered a page, and one that is backing off takes its time.
-        wait_for("the crowd to wait", lambda: waiting() >= 30 - 4, 120)
-        before, began = running.received(), time.monotonic()
-        pings = ping(wire, 4)
-        seconds = time.monotonic() - began
-        kept = [8 * (now - before[port]) / seconds for port, now in running.received().items()]
-        part = pauses.running()
-        assert waiting() <= 30
-        promoted = weir.metrics().total("weir_link_events_total", event="flow_promoted")
+        crowd.begin_tcp(ENDLESS, 30)
+        with never_faster_than(20e6, wire.client):
+            wait_for("more to wait than can get a place", lambda: waiting() >= 2 * 6, 120)
+            assert_link_lost_none(weir, ping_until_answered(wire, 100))
+        assert waiting() <= events("flow_deferred") and len(running.segments()) == 6
+        earlier = events("flow_promoted")
         running.end()
-        weir.wait_until("weir_link_events_total", max(6, promoted + 1), event="flow_promoted")
-        wait_for("every connection to be open and served", lambda: len(crowd.received()) == 30)
-    assert len(kept) == 6 and min(kept) >= 0.9 * 2e6 * TCP_PAYLOAD / WIRE_BYTES * part
-    assert pings.lost == 0 and pings.percentile(90 if part == 1 else 50) < 5
+        wait_for(
+            "flows to take their turn", lambda: events("flow_promoted") >= max(6, earlier + 1), 120
+        )
+        wait_for("every connection to be open and served", lambda: len(crowd.segments()) == 30, 120)
+        metrics = weir.metrics()
+    assert metrics.total("weir_link_dropped_packets_total", reason="admission_refused") == 0
 
 
 def test_flows_top_status_and_the_metrics_show_who_is_waiting(appliance, folder):

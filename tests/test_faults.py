@@ -136,12 +136,14 @@ def test_a_port_that_weir_took_down_does_not_stay_down(appliance, wire):
 
 
 def test_kill_9_and_a_restart_under_load(appliance, wire):
-    weir = appliance(wire.config('rate = "1mbit"', SLEEPY))
+    # At this rate the queue lasts for minutes.
+    weir = appliance(wire.config('rate = "1kbit"\nbuffer = 400', SLEEPY))
     with weir:
         send(wire.server, 400)
         weir.wait_until("weir_link_queued_packets", 1, link="download")
         weir.end(signal.SIGKILL)
     assert weir.socket.exists()
+    weir.configure(wire.config('rate = "1mbit"', SLEEPY))
     with weir:
         assert_forwards(wire)
         assert weir.command("status").returncode == 0

@@ -1,20 +1,19 @@
 """Reservations: by RSVP messages that scapy builds and tshark decodes, and by an operator."""
 
 import select
-import statistics
-import struct
 import time
 
 import pytest
 from scapy.layers.l2 import Ether
 
-from captures import pcap_ports
+from captures import pcap_ports, settled
 from conftest import need_tools, weir
 from real_clock import on_real_clock
 from signalling import rsvp_messages as rsvp
 from signalling.island import Island
 from test_errors import assert_one_message
 from test_mpls import LINK
+from weirlab import faults
 from weirlab.appliance import wait_for
 from weirlab.frames import udp_frame, write_pcap
 from weirlab.wire import run
@@ -108,56 +107,47 @@ def test_a_wildcard_reservation_and_a_flood_of_messages(island, folder):
         assert len(listed(running)) == 1
 
 
-def flood(island, seconds, refreshes):
-    """A flow of 2 Mbit/s beside 20 that send 16 together: the part of it that arrives, and its
-    median delay."""
+def flood(island, running):
+    """How many of a flow's 50 frames leave, when they come behind 800 of 20 other flows.
+
+    The packet core finds them all waiting, so their fate does not depend on when it runs.
+    """
     flow = udp_frame(SENDER, RECEIVER, (4000, 5004), 1000)
     others = [udp_frame(SENDER, RECEIVER, (port, 9), 1000) for port in range(20)]
-    sent, delays, began = 0, [], time.monotonic()
-
-    def receive(patience):
-        while select.select([island.lan], [], [], patience)[0]:
-            frame = island.lan.recv(2048)
-            if frame[:42] == flow[:42]:
-                delays.append(time.monotonic() - struct.unpack("d", frame[-8:])[0])
-
-    for tick in range(seconds * 250):
-        time.sleep(max(0, began + tick / 250 - time.monotonic()))
-        for end, message in refreshes if tick % 25 == 0 else []:
-            end.send(message)
-        for n in range(8):
-            island.wan.send(others[(8 * tick + n) % 20])
-        island.wan.send(flow[:-8] + struct.pack("d", time.monotonic()))
-        sent += 1
-        receive(0)
-    receive(0.3)
-    return len(delays) / sent, statistics.median(delays)
+    before = faults.balance(settled(running, 0), "download")
+    with faults.stopped(*faults.packet_cores(running)):
+        for frame in others * 40 + [flow] * 50:
+            island.wan.send(frame)
+    after = faults.balance(settled(running, before["received"] + 850), "download")
+    left = [island.lan.recv(2048) for _ in range(after["sent"] - before["sent"])]
+    return left.count(flow)
 
 
 @on_real_clock
-def test_a_reserved_flow_keeps_its_rate_and_delay_until_its_refreshes_stop(island, folder):
-    flow = session(refresh_ms=300)
-    flowspec = rsvp.guaranteed(300e3, 200e3, 400e3)
-    refreshes = [
-        (island.wan, bytes(flow.path(SENDER, 4000, 300e3, 200e3))),
-        (island.lan, bytes(flow.resv(rsvp.FIXED, flowspec, rsvp.filter_spec(SENDER, 4000)))),
-    ]
-    with island.weir(folder, RESERVING + '\nbuffer = "200ms"') as running:
-        for (end, message), far in zip(refreshes, (island.lan, island.wan), strict=True):
-            end.send(message)
-            far.recv(2048)
-        reserved = flood(island, 2, refreshes)
+def test_a_reserved_flow_passes_a_full_buffer_until_its_refreshes_stop(island, folder):
+    def refresh(flow):
+        island.cross(flow.path(SENDER, 4000, 300e3, 200e3))
+        flowspec = rsvp.guaranteed(300e3, 200e3, 400e3)
+        island.lan.send(bytes(flow.resv(rsvp.FIXED, flowspec, rsvp.filter_spec(SENDER, 4000))))
+        island.wan.recv(2048)
+
+    with island.weir(folder, RESERVING + "\nbuffer = 210") as running:
+        refresh(session())
+        wait_for("the reservation", lambda: listed(running))
+        reserved = flood(island, running)
+        began = time.monotonic()
+        refresh(session(refresh_ms=300))
         wait_for("the reservation to expire", lambda: not listed(running))
-        unreserved = flood(island, 2, [])
-    print(f"part delivered and median delay: reserved {reserved}, then {unreserved}")
-    assert reserved[0] == 1 and reserved[1] < 0.04
-    # Its fair share is 8/21 Mbit/s of its 2, and what is queued at the end. Its 21st of the
-    # buffer is 9.5 kB, and its head is pushed out after that much more has come.
-    assert unreserved[0] < 0.4 and unreserved[1] > 0.04
+        # RFC 2205, section 3.7.
+        assert time.monotonic() - began >= (3 + 0.5) * 1.5 * 0.3
+        unreserved = flood(island, running)
+    assert reserved == 50
+    # Its 21st of the buffer is 10 frames, and the longest queue is found within a factor of two.
+    assert 0 < unreserved <= 2 * 10 + 2
 
 
 def test_an_operator_adds_and_removes_and_a_reload_keeps_them(island, folder):
-    keys = 'rate = "8mbit"\nreservations = { admission = "measured", measurement_window = "2s" }'
+    keys = 'rate = "8mbit"\nreservations = { admission = "measured", measurement_window = "600s" }'
 
     def add(port, rate, *more):
         flags = ("--link", "download", "--to", f"{RECEIVER}:{port}", "--rate", rate)
@@ -171,6 +161,9 @@ def test_an_operator_adds_and_removes_and_a_reload_keeps_them(island, folder):
         done = add(1, "5mbit", "--service", "predictive-2", "--from", SENDER)
         assert done.stdout == "added reservation 1\n"
         assert "only 1 Mbit/s is left" in add(2, "4mbit").stderr
+        keys = keys.replace("600s", "1s")
+        running.configure(island.config(keys))
+        running.ask("reload")
         # The two declare more than the 6 Mbit/s that can be reserved, but the first is idle.
         wait_for("the first to be measured", lambda: add(2, "4mbit").returncode == 0)
         assert used() == 1

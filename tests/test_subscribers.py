@@ -8,6 +8,7 @@ import pytest
 
 from captures import by_flow, frames_out, numbered, paced, pcap_ports, settled
 from conftest import weir as run_weir
+from weirlab.frames import write_pcap
 from weirlab.subscribers import TABLE, address_of, row, write_files, write_many
 
 LINK = '[links.download]\nfrom = "wan"\nto = "lan"\nrate = "1gbit"\n'
@@ -123,6 +124,25 @@ def test_check_lists_every_bad_row(appliance, config, folder):
     done = run_weir("check", appliance(config).config)
     assert done.returncode == 1
     assert [line.split(".csv:")[1][:2] for line in done.stderr.splitlines()] == ["4:", "5:", "6:"]
+
+
+def test_one_flow_gets_as_much_of_a_site_as_a_neighbours_thirty(appliance, folder):
+    """The packet core itself plays the capture, so both homes are busy whenever it runs."""
+    write_files(folder, [row(f"c{n}", address_of(n), 100, "hill") for n in (0, 1)], {"hill": 40})
+    flows = [(0, 0)] * 30 + [(1, flow) for flow in range(30)]
+    frames = [numbered(flow, 0, destination=address_of(home), length=1514) for home, flow in flows]
+    write_pcap(folder / "flows.pcap", frames)
+    ports = """
+        dpdk = { hugepages = false, idle = "sleep" }
+        ports.wan.device = "net_pcap0,rx_pcap=flows.pcap,infinite_rx=1"
+        ports.lan.device = "net_null0,no-rx=1"
+    """
+    with appliance(ports + LINK + TABLE) as weir:
+        weir.wait_until("weir_link_sent_packets_total", 5000)
+        each = weir.metrics("/metrics/subscribers")
+    sent = [each.total("weir_subscriber_sent_packets_total", subscriber=f"c{n}") for n in (0, 1)]
+    # Either may be ahead by one burst.
+    assert abs(sent[0] - sent[1]) <= 64 and sum(sent) >= 5000
 
 
 def test_100_reloads_of_20000_subscribers_lose_and_reorder_nothing(appliance, folder):

@@ -12,6 +12,8 @@ from .wire import CLIENT_ADDRESS, Wire
 # A full TCP segment with time stamps, and what it costs on the wire.
 TCP_PAYLOAD, WIRE_BYTES = 1448, 1538
 WARM_UP_SECONDS = 2
+# In seconds, for a transfer that its caller ends.
+ENDLESS = 600
 
 _ports = itertools.count(5201)
 
@@ -31,16 +33,21 @@ class Transfer:
     def begin_tcp(self, seconds: int, flows: int) -> None:
         self.begin(seconds, "-C", "cubic", "-P", str(flows))
 
+    def begin_endless_tcp(self, flows: int) -> None:
+        """Returns once each flow has delivered data."""
+        self.begin_tcp(ENDLESS, flows)
+        wait_for(f"{flows} flows to begin", lambda: len(self.segments()) == flows, 120)
+
     def end(self) -> None:
         self.sender.kill()
         self.receiver.kill()
 
-    def received(self) -> dict[str, int]:
-        """The bytes that each open TCP flow has delivered so far, by its sender's port."""
+    def segments(self) -> list[int]:
+        """The data segments that have arrived, for each TCP flow that is open and has had any."""
         listing = self.wire.client.run("ss", "-HOtni", "state", "established", f"src :{self.port}")
-        flows = re.findall(r":\d+ +\S+:(\d+) .*bytes_received:(\d+)", listing)
-        # iperf3's control connection carries less than a segment.
-        return {port: int(count) for port, count in flows if int(count) >= TCP_PAYLOAD}
+        flows = re.findall(r":\d+ +\S+:(\d+) .*bytes_received:(\d+) .*data_segs_in:(\d+)", listing)
+        # iperf3's control connection carries less than a full segment.
+        return [int(count) for _, size, count in sorted(flows) if int(size) >= TCP_PAYLOAD]
 
     def begin_with_summary(self, seconds: int, *options: str) -> None:
         """As `begin`, for a caller of `summary`."""
@@ -86,3 +93,11 @@ def ping(wire: Wire, seconds: float, address: str = CLIENT_ADDRESS) -> Pings:
     process = wire.server.start("ping", "-n", "-i", "0.02", "-W", "2", "-c", str(count), address)
     output = process.communicate(timeout=3 * seconds + 30)[0]
     return Pings(count, [float(time) for time in re.findall(r"time=([\d.]+)", output)])
+
+
+def ping_until_answered(wire: Wire, count: int, address: str = CLIENT_ADDRESS) -> Pings:
+    """Goes on until it has `count` answers, so that one which is only late is not lost."""
+    process = wire.server.start("ping", "-n", "-i", "0.02", "-w", "120", "-c", str(count), address)
+    answers = re.findall(r"icmp_seq=(\d+) .*time=([\d.]+)", process.communicate(timeout=150)[0])
+    sent = max([count, *(int(number) for number, _ in answers)])
+    return Pings(sent, [float(time) for _, time in answers])

@@ -22,3 +22,9 @@ def send(host: Host, count: int, length: int = 200) -> None:
 def arrived(host: Host) -> int:
     """The frames that have reached it."""
     return int(host.run("cat", "/sys/class/net/eth0/statistics/rx_packets"))
+
+
+def arrived_on_the_wire(host: Host) -> int:
+    """The bytes that have reached it, with Ethernet's 24 for each frame."""
+    count, frames = host.run("cat", "/proc/net/dev").split("eth0:")[1].split()[:2]
+    return int(count) + 24 * int(frames)

@@ -14,7 +14,7 @@ mod every_discipline;
 mod fair_queueing;
 mod home;
 mod mpls;
-mod real_clock;
+mod polling;
 mod reservations;
 mod schedulers;
 mod shards;
