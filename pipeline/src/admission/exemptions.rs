@@ -17,7 +17,7 @@ use crate::{
 
 /// What an allowance may save up: this long of it, and at least so many bytes.
 const BURST: Nanos = Nanos::from_millis(100);
-const LEAST_BURST_BYTES: u32 = 1 << 16;
+const MIN_BURST_BYTES: u32 = 1 << 16;
 
 /// A flow is thin until it is this far ahead of the thin rate.
 const THIN_BURST: Nanos = Nanos::from_millis(500);
@@ -72,12 +72,12 @@ impl Exemptions {
             named: (!rules.is_empty()).then(|| (DecisionTree::new(rules.clone()), rules.len())),
             allowances: previous.map_or_else(new_allowances, |old| Arc::clone(&old.allowances)),
             rate,
-            burst: BURST.max(rate.span(LEAST_BURST_BYTES)),
+            burst: BURST.max(rate.span(MIN_BURST_BYTES)),
         }
     }
 
     /// If a packet of this `length` is exempt, it is charged to its allowance.
-    pub(super) fn claim(
+    pub(super) fn charge(
         &self,
         headers: &Headers,
         (flow, length): (FlowId, u32),

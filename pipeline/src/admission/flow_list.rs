@@ -34,14 +34,14 @@ const EMPTY: u64 = 0;
 
 /// The present, and the time-out, in ticks.
 #[derive(Clone, Copy)]
-pub(crate) struct Moment {
+pub(crate) struct FlowClock {
     pub(super) tick: u32,
     /// A time younger than this is not written again, which spares most packets a write.
     fresh: u32,
     lifetime: u32,
 }
 
-impl Moment {
+impl FlowClock {
     pub(crate) fn new(now: Nanos, timeout: Nanos) -> Self {
         let timeout = (timeout.0 >> TICK_SHIFT) as u32 + 1;
         let fresh = timeout / 64;
@@ -82,14 +82,14 @@ pub(super) fn span_of_ticks(ticks: u32) -> Nanos {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Listing {
+pub(crate) enum FlowStatus {
     Protected,
     Diverted,
     /// For a place, under `defer`.
     Waiting,
 }
 
-impl Listing {
+impl FlowStatus {
     fn of(entry: u64) -> Self {
         match entry & (DIVERTED | WAITING) {
             0 => Self::Protected,
@@ -100,10 +100,10 @@ impl Listing {
 }
 
 #[repr(align(64))]
-struct Line([AtomicU64; SLOTS_PER_LINE]);
+struct CacheLine([AtomicU64; SLOTS_PER_LINE]);
 
 pub(crate) struct FlowList {
-    lines: Box<[Line]>,
+    lines: Box<[CacheLine]>,
     /// For each window. Empty if nobody will ask.
     names: Box<[FlowNames]>,
 }
@@ -113,8 +113,8 @@ fn tag(flow: FlowId) -> u64 {
     flow.0 & TAG | 1 << 63
 }
 
-fn owner(place: usize, entry: u64) -> Owner {
-    Owner::new(place, (entry >> TAG.trailing_zeros()) as u16)
+fn owner(position: usize, entry: u64) -> Owner {
+    Owner::new(position, (entry >> TAG.trailing_zeros()) as u16)
 }
 
 impl FlowList {
@@ -122,25 +122,25 @@ impl FlowList {
         let slots = (2 * flows as usize).next_power_of_two().max(WINDOW);
         let empty = |()| AtomicU64::new(EMPTY);
         Self {
-            lines: (0..slots / SLOTS_PER_LINE).map(|_| Line([(); _].map(empty))).collect(),
+            lines: (0..slots / SLOTS_PER_LINE).map(|_| CacheLine([(); _].map(empty))).collect(),
             names: (0..if named { slots / WINDOW } else { 0 }).map(|_| FlowNames::new()).collect(),
         }
     }
 
     /// A flow's `nth` choice of slot. The first eight share a cache line.
     #[inline]
-    fn place(&self, flow: FlowId, nth: usize) -> usize {
+    fn position(&self, flow: FlowId, nth: usize) -> usize {
         (flow.0 as usize ^ nth) & (self.lines.len() * SLOTS_PER_LINE - 1)
     }
 
     #[inline]
-    fn slot(&self, place: usize) -> &AtomicU64 {
-        &self.lines[place / SLOTS_PER_LINE].0[place % SLOTS_PER_LINE]
+    fn slot(&self, position: usize) -> &AtomicU64 {
+        &self.lines[position / SLOTS_PER_LINE].0[position % SLOTS_PER_LINE]
     }
 
     /// The first choice, worked out so that the compiler needs no bounds check.
     #[inline]
-    fn home(&self, flow: FlowId) -> &AtomicU64 {
+    fn first_choice(&self, flow: FlowId) -> &AtomicU64 {
         assert!(!self.lines.is_empty());
         let line = &self.lines[(flow.0 as usize / SLOTS_PER_LINE) & (self.lines.len() - 1)];
         &line.0[flow.0 as usize % SLOTS_PER_LINE]
@@ -156,32 +156,34 @@ impl FlowList {
 
     /// The common case: the flow is protected, at home, and was seen a moment ago.
     #[inline]
-    pub(crate) fn is_fresh(&self, flow: FlowId, now: Moment) -> bool {
-        let entry = self.home(flow).load(Relaxed);
+    pub(crate) fn is_fresh(&self, flow: FlowId, now: FlowClock) -> bool {
+        let entry = self.first_choice(flow).load(Relaxed);
         (tag(flow) | u64::from(now.tick)).wrapping_sub(entry) <= now.fresh.into()
     }
 
     /// Looks in the home line only, and starts loading the others if the flow is not there.
     #[inline]
-    pub(crate) fn touch_nearby(&self, flow: FlowId, now: Moment) -> Option<Listing> {
-        let home = self.place(flow, 0) / SLOTS_PER_LINE;
-        let line = &self.lines[home].0;
+    pub(crate) fn touch_nearby(&self, flow: FlowId, now: FlowClock) -> Option<FlowStatus> {
+        let first_line = self.position(flow, 0) / SLOTS_PER_LINE;
+        let line = &self.lines[first_line].0;
         let mut matches = 0u32;
         for (index, slot) in line.iter().enumerate() {
             matches |= u32::from(slot.load(Relaxed) & TAG == tag(flow)) << index;
         }
         let found = line.get(matches.trailing_zeros() as usize);
-        let listing = found.and_then(|slot| refresh(slot, flow, now));
-        if listing.is_none() {
-            (1..WINDOW / SLOTS_PER_LINE).for_each(|other| prefetch(&self.lines[home ^ other]));
+        let status = found.and_then(|slot| refresh(slot, flow, now));
+        if status.is_none() {
+            (1..WINDOW / SLOTS_PER_LINE)
+                .for_each(|other| prefetch(&self.lines[first_line ^ other]));
         }
-        listing
+        status
     }
 
     /// If the flow is listed, notes that it was seen now.
-    pub(crate) fn touch(&self, flow: FlowId, now: Moment) -> Option<Listing> {
-        let home = self.place(flow, 0) / SLOTS_PER_LINE;
-        let slots = (0..WINDOW / SLOTS_PER_LINE).flat_map(|other| &self.lines[home ^ other].0);
+    pub(crate) fn touch(&self, flow: FlowId, now: FlowClock) -> Option<FlowStatus> {
+        let first_line = self.position(flow, 0) / SLOTS_PER_LINE;
+        let slots =
+            (0..WINDOW / SLOTS_PER_LINE).flat_map(|other| &self.lines[first_line ^ other].0);
         slots
             .filter(|slot| slot.load(Relaxed) & TAG == tag(flow))
             .find_map(|slot| refresh(slot, flow, now))
@@ -193,53 +195,54 @@ impl FlowList {
         &self,
         flow: FlowId,
         name: FlowKey,
-        listing: Listing,
-        now: Moment,
-    ) -> Option<Listing> {
+        status: FlowStatus,
+        now: FlowClock,
+    ) -> Option<FlowStatus> {
         // Other flows keep to half the window, so that a flood of them leaves room.
-        let (mark, window) = match listing {
-            Listing::Protected => (0, WINDOW),
-            Listing::Diverted => (DIVERTED, WINDOW / 2),
-            Listing::Waiting => (WAITING, WINDOW / 2),
+        let (mark, window) = match status {
+            FlowStatus::Protected => (0, WINDOW),
+            FlowStatus::Diverted => (DIVERTED, WINDOW / 2),
+            FlowStatus::Waiting => (WAITING, WINDOW / 2),
         };
         let entry = tag(flow) | mark | u64::from(now.tick);
-        let places = (0..WINDOW).map(|nth| self.place(flow, nth));
+        let positions = (0..WINDOW).map(|nth| self.position(flow, nth));
         let was_waiting = |old| (old & (TAG | WAITING) == tag(flow) | WAITING).then_some(entry);
-        if places
+        if positions
             .clone()
-            .any(|place| self.slot(place).fetch_update(Relaxed, Relaxed, was_waiting).is_ok())
+            .any(|position| self.slot(position).fetch_update(Relaxed, Relaxed, was_waiting).is_ok())
         {
-            return Some(listing);
+            return Some(status);
         }
-        for place in places.filter(|place| place % WINDOW < window) {
-            let claim = |old| (!now.is_live(old)).then_some(entry);
-            match self.slot(place).fetch_update(Relaxed, Relaxed, claim) {
+        for position in positions.filter(|position| position % WINDOW < window) {
+            let take = |old| (!now.is_live(old)).then_some(entry);
+            match self.slot(position).fetch_update(Relaxed, Relaxed, take) {
                 Ok(_) => {
-                    self.name(place, entry, name, now);
-                    return Some(listing);
+                    self.name(position, entry, name, now);
+                    return Some(status);
                 }
-                Err(other) if other & TAG == tag(flow) => return Some(Listing::of(other)),
+                Err(other) if other & TAG == tag(flow) => return Some(FlowStatus::of(other)),
                 Err(_) => {}
             }
         }
         None
     }
 
-    fn name(&self, place: usize, entry: u64, name: FlowKey, now: Moment) {
-        let Some(names) = self.names.get(place / WINDOW) else { return };
-        names.write(owner(place, entry), name, |other| {
-            let entry = self.slot(place - place % WINDOW + other.slot()).load(Relaxed);
+    fn name(&self, position: usize, entry: u64, name: FlowKey, now: FlowClock) {
+        let Some(names) = self.names.get(position / WINDOW) else { return };
+        names.write(owner(position, entry), name, |other| {
+            let entry = self.slot(position - position % WINDOW + other.slot()).load(Relaxed);
             now.is_live(entry) && owner(other.slot(), entry) == other
         });
     }
 
     /// Counts the protected flows, and empties the slots that have timed out so that the clock's
     /// wrap cannot revive them. It reads the whole list: not for a packet core.
-    pub(crate) fn sweep(&self, now: Moment) -> u64 {
+    pub(crate) fn sweep(&self, now: FlowClock) -> u64 {
         let mut protected = 0;
         for slot in self.lines.iter().flat_map(|line| &line.0) {
             let entry = slot.load(Relaxed);
-            protected += u64::from(now.is_live(entry) & (Listing::of(entry) == Listing::Protected));
+            protected +=
+                u64::from(now.is_live(entry) & (FlowStatus::of(entry) == FlowStatus::Protected));
             if entry != EMPTY && !now.is_live(entry) {
                 // Failure means that a new flow has just taken the slot.
                 let _ = slot.compare_exchange(entry, EMPTY, Relaxed, Relaxed);
@@ -252,27 +255,28 @@ impl FlowList {
     pub(crate) fn flows(
         &self,
         hasher: FlowHasher,
-        now: Moment,
-    ) -> impl Iterator<Item = (FlowKey, Listing, Nanos)> {
-        (0..self.names.len() * WINDOW).filter_map(move |place| {
-            let entry = Some(self.slot(place).load(Relaxed)).filter(|&entry| now.is_live(entry))?;
-            let key = self.names[place / WINDOW].read(owner(place, entry))?;
+        now: FlowClock,
+    ) -> impl Iterator<Item = (FlowKey, FlowStatus, Nanos)> {
+        (0..self.names.len() * WINDOW).filter_map(move |position| {
+            let entry =
+                Some(self.slot(position).load(Relaxed)).filter(|&entry| now.is_live(entry))?;
+            let key = self.names[position / WINDOW].read(owner(position, entry))?;
             let idle = now.since(entry as u32);
             // A name that is being written does not hash to the slot's tag.
-            (tag(hasher.hash(&key)) == entry & TAG).then_some((key, Listing::of(entry), idle))
+            (tag(hasher.hash(&key)) == entry & TAG).then_some((key, FlowStatus::of(entry), idle))
         })
     }
 }
 
 #[inline]
-fn refresh(slot: &AtomicU64, flow: FlowId, now: Moment) -> Option<Listing> {
+fn refresh(slot: &AtomicU64, flow: FlowId, now: FlowClock) -> Option<FlowStatus> {
     let holds_flow = |entry: u64| entry & TAG == tag(flow) && now.is_live(entry);
     let update = |entry: u64| {
         (holds_flow(entry) && now.age(entry) as i32 > now.fresh as i32)
             .then_some(entry >> 32 << 32 | u64::from(now.tick))
     };
     let (Ok(entry) | Err(entry)) = slot.fetch_update(Relaxed, Relaxed, update);
-    holds_flow(entry).then(|| Listing::of(entry))
+    holds_flow(entry).then(|| FlowStatus::of(entry))
 }
 
 #[cfg(all(test, not(loom)))]
@@ -284,12 +288,12 @@ mod tests {
 
     const TIMEOUT: Nanos = Nanos::from_secs(20);
 
-    fn at(millis: u64) -> Moment {
-        Moment::new(Nanos::from_millis(millis), TIMEOUT)
+    fn at(millis: u64) -> FlowClock {
+        FlowClock::new(Nanos::from_millis(millis), TIMEOUT)
     }
 
-    fn protect(list: &FlowList, flow: FlowId, now: Moment) -> bool {
-        list.insert(flow, FlowKey::default(), Listing::Protected, now).is_some()
+    fn protect(list: &FlowList, flow: FlowId, now: FlowClock) -> bool {
+        list.insert(flow, FlowKey::default(), FlowStatus::Protected, now).is_some()
     }
 
     /// Lists new flows of these families in turn, and says what part of them can be read back.
@@ -304,8 +308,9 @@ mod tests {
             });
             let (ports, protocol) = (random.next() as u32, random.next() as u8);
             let key = FlowKey { source, destination, ports, protocol, family };
-            listed
-                .extend(list.insert(hasher.hash(&key), key, Listing::Protected, now).map(|_| key));
+            listed.extend(
+                list.insert(hasher.hash(&key), key, FlowStatus::Protected, now).map(|_| key),
+            );
         }
         let named = BTreeSet::from_iter(list.flows(hasher, now).map(|(key, ..)| key));
         assert!(named.is_subset(&listed));

@@ -61,8 +61,8 @@ impl FlowNames {
         let count = if name.family == Family::Ipv4 { 1 } else { PARTS };
         let mut cells = self.cells(owner);
         for [first, second] in split(name).into_iter().take(count) {
-            let claim = |old| is_free(old).then_some(u64::from(owner.0) << OWNER_SHIFT | first);
-            match cells.find(|cell| cell[0].fetch_update(Relaxed, Relaxed, claim).is_ok()) {
+            let take = |old| is_free(old).then_some(u64::from(owner.0) << OWNER_SHIFT | first);
+            match cells.find(|cell| cell[0].fetch_update(Relaxed, Relaxed, take).is_ok()) {
                 Some(cell) => cell[1].store(second, Relaxed),
                 None => break,
             }

@@ -2,7 +2,7 @@
 //! gate, and so has each subscriber. It keeps the averages as well, so they outlast a reload.
 
 use super::{
-    defer::Line,
+    defer::DeferState,
     measured_sum::{Load, Sample, bytes_per_second},
 };
 use crate::{
@@ -83,7 +83,7 @@ pub(crate) struct Gate {
 #[derive(Clone, Copy)]
 pub(crate) struct Bottleneck<'a> {
     pub(crate) gate: &'a Gate,
-    pub(crate) line: Option<&'a Line>,
+    pub(crate) defer_state: Option<&'a DeferState>,
 }
 
 impl Bottleneck<'_> {
@@ -91,14 +91,14 @@ impl Bottleneck<'_> {
     #[inline]
     pub(super) fn admit(&self, takes_place: bool) -> bool {
         let Gate { budget, is_measured, .. } = self.gate;
-        self.line.is_none() && !is_measured.load(Relaxed)
+        self.defer_state.is_none() && !is_measured.load(Relaxed)
             || if takes_place { budget.spend() } else { budget.has_room() }
     }
 
     /// Counts the bytes that `defer` has let new flows send.
     #[inline]
     pub(crate) fn count_new(&self, bytes: u32) {
-        self.line.filter(|_| bytes > 0).inspect(|line| line.count_new(bytes));
+        self.defer_state.filter(|_| bytes > 0).inspect(|defer_state| defer_state.count_new(bytes));
     }
 
     #[inline]
@@ -139,10 +139,10 @@ impl Bottleneck<'_> {
     pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
         let Gate { is_measured, measured_until, .. } = self.gate;
         let end = now - UNMEASURED;
-        let claim = |until| (end - Nanos(until) >= SUBSCRIBER_SAMPLE).then_some(end.0);
+        let take = |until| (end - Nanos(until) >= SUBSCRIBER_SAMPLE).then_some(end.0);
         if !is_measured.load(Relaxed)
             && self.average().capacity > 0.0
-            && let Ok(until) = measured_until.fetch_update(Relaxed, Relaxed, claim)
+            && let Ok(until) = measured_until.fetch_update(Relaxed, Relaxed, take)
         {
             let idle = Load::idle(self.average().capacity);
             let places = self.add(idle, (end - Nanos(until), false), thresholds, now);
@@ -160,9 +160,9 @@ impl Bottleneck<'_> {
     ) -> Option<f32> {
         let mut average = self.average();
         average.blend(&latest, average.weight(span));
-        let places = self
-            .line
-            .map(|line| line.update((&mut average, &latest), (span, has_queue), thresholds, now));
+        let places = self.defer_state.map(|defer_state| {
+            defer_state.update((&mut average, &latest), (span, has_queue), thresholds, now)
+        });
         self.store(average);
         places
     }
@@ -188,22 +188,26 @@ impl Bottleneck<'_> {
 
     fn grant(
         &self,
-        left_by_line: Option<f32>,
+        left_by_waiting: Option<f32>,
         queued_flows: Option<u32>,
         thresholds: &Thresholds,
         now: Nanos,
     ) {
         let (average, budget) = (self.average(), &self.gate.budget);
-        let places = match (self.line, queued_flows) {
+        let places = match (self.defer_state, queued_flows) {
             (None, _) if self.has_much_priority(thresholds) => Some(0.0),
             (None, Some(flows)) => Some(average.places(thresholds.min_fair_rate, flows)),
-            (Some(line), _) if line.is_overloaded(now) => left_by_line,
-            (Some(line), Some(flows)) => Some(line.places(&average, flows, thresholds)),
+            (Some(defer_state), _) if defer_state.is_overloaded(now) => left_by_waiting,
+            (Some(defer_state), Some(flows)) => {
+                Some(defer_state.places(&average, flows, thresholds))
+            }
             (_, None) => Some(f32::INFINITY),
         };
         places.inspect(|&places| budget.grant(places));
-        if let (Some(line), Some(_), false) = (self.line, queued_flows, budget.has_room()) {
-            line.note_overload(&average, now);
+        if let (Some(defer_state), Some(_), false) =
+            (self.defer_state, queued_flows, budget.has_room())
+        {
+            defer_state.note_overload(&average, now);
         }
     }
 }

@@ -183,7 +183,7 @@ impl Indicators {
 
     /// Whether the gate must hear of this backlog before the next sample.
     #[inline]
-    pub(crate) fn is_news(&self, backlog: Backlog) -> bool {
+    pub(crate) fn needs_publishing(&self, backlog: Backlog) -> bool {
         self.thresholds.is_some()
             && self.readings.is_some()
             && (self.queued_flows.is_some() || self.stands(backlog))

@@ -14,7 +14,7 @@ mod stage;
 use serde::Deserialize;
 
 pub(crate) use control::Control;
-pub(crate) use defer::Line;
+pub(crate) use defer::DeferState;
 pub use defer::WaitingFlows;
 pub(crate) use flow_list::FlowList;
 pub(crate) use gate::{Bottleneck, Gate, SUBSCRIBER_SAMPLE, Thresholds};
@@ -25,7 +25,7 @@ pub use stage::ListedFlow;
 pub(crate) use stage::{Admission, Arrival};
 #[cfg(all(test, loom))]
 pub(crate) use {
-    flow_list::{Listing, Moment},
+    flow_list::{FlowClock, FlowStatus},
     gate::Budget,
     policer::Policer,
 };

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{
     Bottleneck, Control, FlowList, Mode, Settings, WaitingFlows,
-    defer::{Deferral, Line, Verdict},
+    defer::{DeferState, Deferral, Verdict},
     exemptions::{Exemption, Exemptions},
-    flow_list::{Listing, Moment},
+    flow_list::{FlowClock, FlowStatus},
 };
 use crate::{
     base::{
@@ -31,7 +31,7 @@ pub struct ListedFlow {
 }
 
 /// What survives a reload.
-struct Memory {
+struct PersistentFlows {
     list: FlowList,
     first_packet: AtomicU64,
 }
@@ -39,7 +39,7 @@ struct Memory {
 /// One link's admission, shared by its RX cores.
 pub(crate) struct Admission {
     settings: Settings,
-    memory: Arc<Memory>,
+    persistent: Arc<PersistentFlows>,
     exemptions: Exemptions,
     deferral: Option<Deferral>,
 }
@@ -64,12 +64,12 @@ impl Admission {
         named_flows: bool,
         previous: Option<&Self>,
     ) -> Result<Self, String> {
-        let memory = match previous {
+        let persistent = match previous {
             Some(previous) if previous.settings.max_flows != settings.max_flows => {
                 return Err("a new `max_flows` needs a restart".into());
             }
-            Some(previous) => Arc::clone(&previous.memory),
-            None => Arc::new(Memory {
+            Some(previous) => Arc::clone(&previous.persistent),
+            None => Arc::new(PersistentFlows {
                 list: FlowList::new(settings.max_flows, named_flows),
                 first_packet: AtomicU64::new(u64::MAX),
             }),
@@ -77,7 +77,7 @@ impl Admission {
         let deferral = || Deferral::new(settings, previous.and_then(|old| old.deferral.as_ref()));
         Ok(Self {
             settings: settings.clone(),
-            memory,
+            persistent,
             exemptions: Exemptions::new(settings, rate, previous.map(|old| &old.exemptions)),
             deferral: settings.defers().then(deferral),
         })
@@ -85,50 +85,52 @@ impl Admission {
 
     #[inline]
     pub(crate) fn list(&self) -> &FlowList {
-        &self.memory.list
+        &self.persistent.list
     }
 
     #[inline]
-    fn moment(&self, now: Nanos) -> Moment {
-        Moment::new(now, self.settings.flow_timeout)
+    fn clock(&self, now: Nanos) -> FlowClock {
+        FlowClock::new(now, self.settings.flow_timeout)
     }
 
     pub(crate) fn sweep(&self, now: Nanos) -> u64 {
-        self.list().sweep(self.moment(now))
+        self.list().sweep(self.clock(now))
     }
 
     pub(crate) fn sweep_waiting(&self, now: Nanos) -> WaitingFlows {
-        self.deferral.as_ref().map(|deferral| deferral.sweep(self.moment(now))).unwrap_or_default()
+        self.deferral.as_ref().map(|deferral| deferral.sweep(self.clock(now))).unwrap_or_default()
     }
 
     pub(crate) fn flows(&self, hasher: FlowHasher, now: Nanos) -> impl Iterator<Item = ListedFlow> {
-        let now = self.moment(now);
-        self.list().flows(hasher, now).filter_map(move |(key, listing, idle)| {
-            let waited = match listing {
-                Listing::Waiting => Some(self.deferral.as_ref()?.wait_of(hasher.hash(&key), now)?),
+        let now = self.clock(now);
+        self.list().flows(hasher, now).filter_map(move |(key, status, idle)| {
+            let waited = match status {
+                FlowStatus::Waiting => {
+                    Some(self.deferral.as_ref()?.wait_of(hasher.hash(&key), now)?)
+                }
                 _ => None,
             };
-            Some(ListedFlow { key, diverted: listing == Listing::Diverted, idle, waited })
+            Some(ListedFlow { key, diverted: status == FlowStatus::Diverted, idle, waited })
         })
     }
 
     /// Settles the packets of protected flows, and returns the others for [`Self::decide`].
     #[inline]
-    pub(crate) fn unsettled(&self, packets: &[Packet], now: Nanos) -> Selection {
-        let (list, now) = (self.list(), self.moment(now));
-        let mut unsettled = Selection::default();
+    pub(crate) fn undecided(&self, packets: &[Packet], now: Nanos) -> Selection {
+        let (list, now) = (self.list(), self.clock(now));
+        let mut undecided = Selection::default();
         for (index, packet) in packets.iter().enumerate() {
             if !list.is_fresh(packet.flow, now) {
-                unsettled.insert(index);
+                undecided.insert(index);
             }
         }
-        self.touch_nearby(packets, unsettled, now)
+        self.touch_nearby(packets, undecided, now)
     }
 
-    /// How long a flow that [`Self::unsettled_for_cache`] has settled may go unnoted.
+    /// How long a flow that [`Self::undecided_for_cache`] has settled may go unnoted.
     #[inline]
     pub(crate) fn cache_life(&self) -> Nanos {
-        self.moment(Nanos::ZERO).for_cache().fresh()
+        self.clock(Nanos::ZERO).for_cache().fresh()
     }
 
     #[inline]
@@ -136,31 +138,36 @@ impl Admission {
         chosen.into_iter().map(|index| packets[index].flow).for_each(self.list().prefetcher());
     }
 
-    /// As [`Self::unsettled`], of the `chosen` only.
+    /// As [`Self::undecided`], of the `chosen` only.
     #[inline]
-    pub(crate) fn unsettled_for_cache(
+    pub(crate) fn undecided_for_cache(
         &self,
         packets: &[Packet; BURST],
         chosen: Selection,
         now: Nanos,
     ) -> Selection {
-        let (now, mut unsettled) = (self.moment(now).for_cache(), Selection::default());
+        let (now, mut undecided) = (self.clock(now).for_cache(), Selection::default());
         for index in chosen {
-            unsettled.insert_if(index, !self.list().is_fresh(packets[index].flow, now));
+            undecided.insert_if(index, !self.list().is_fresh(packets[index].flow, now));
         }
-        self.touch_nearby(packets, unsettled, now)
+        self.touch_nearby(packets, undecided, now)
     }
 
     #[inline(always)]
-    fn touch_nearby(&self, packets: &[Packet], mut unsettled: Selection, now: Moment) -> Selection {
-        let deferral = self.deferral.as_ref().filter(|_| !unsettled.is_empty());
-        let known = deferral.map(|deferral| deferral.known(packets, unsettled));
-        for index in unsettled.without(known.unwrap_or_default()) {
-            if self.list().touch_nearby(packets[index].flow, now) == Some(Listing::Protected) {
-                unsettled.remove(index);
+    fn touch_nearby(
+        &self,
+        packets: &[Packet],
+        mut undecided: Selection,
+        now: FlowClock,
+    ) -> Selection {
+        let deferral = self.deferral.as_ref().filter(|_| !undecided.is_empty());
+        let known = deferral.map(|deferral| deferral.known(packets, undecided));
+        for index in undecided.without(known.unwrap_or_default()) {
+            if self.list().touch_nearby(packets[index].flow, now) == Some(FlowStatus::Protected) {
+                undecided.remove(index);
             }
         }
-        unsettled
+        undecided
     }
 
     /// If the packet goes on, it may go on diverted.
@@ -171,15 +178,15 @@ impl Admission {
         random: &mut Random,
         counters: &mut Counters,
     ) -> Result<(), DropReason> {
-        if let Some(deferral) = self.deferral.as_ref().zip(arrival.at.line)
+        if let Some(deferral) = self.deferral.as_ref().zip(arrival.at.defer_state)
             && !self.is_in_grace(arrival.now)
         {
             return self.defer(arrival, deferral, counters);
         }
-        match self.list().touch(arrival.packet.flow, self.moment(arrival.now)) {
-            Some(Listing::Protected) => {}
-            Some(Listing::Diverted) => arrival.packet.diverted = self.diverts(),
-            Some(Listing::Waiting) | None => return self.admit(arrival, random, counters),
+        match self.list().touch(arrival.packet.flow, self.clock(arrival.now)) {
+            Some(FlowStatus::Protected) => {}
+            Some(FlowStatus::Diverted) => arrival.packet.diverted = self.diverts(),
+            Some(FlowStatus::Waiting) | None => return self.admit(arrival, random, counters),
         }
         Ok(())
     }
@@ -191,29 +198,29 @@ impl Admission {
         counters: &mut Counters,
     ) -> Result<(), DropReason> {
         let headers = headers();
-        let exemption = self.exemptions.claim(&headers, (packet.flow, packet.length), now);
+        let exemption = self.exemptions.charge(&headers, (packet.flow, packet.length), now);
         let is_listed = match exemption {
             // A routing session is worth a place, if there is one: then no flood on its port can hurt it.
             Some(exemption) => exemption == Exemption::Control(Control::Routing),
             None => random.chance(self.settings.protect_probability),
         };
         let is_admitted = self.is_in_grace(now) || link.admit(false) && at.admit(is_listed);
-        let listing = match self.settings.mode {
-            _ if is_admitted => Some(Listing::Protected).filter(|_| is_listed),
+        let status = match self.settings.mode {
+            _ if is_admitted => Some(FlowStatus::Protected).filter(|_| is_listed),
             _ if exemption.is_some() => None,
             Mode::Observe => {
                 counters.count(Event::FlowWouldBeRefused);
-                Some(Listing::Protected).filter(|_| is_listed)
+                Some(FlowStatus::Protected).filter(|_| is_listed)
             }
-            _ if self.diverts() => Some(Listing::Diverted),
+            _ if self.diverts() => Some(FlowStatus::Diverted),
             _ => return Err(DropReason::AdmissionRefused),
         };
         if exemption.is_some() {
             counters.count(Event::ControlExempted);
         }
-        if let Some(listing) = listing {
-            let listed = self.enlist((packet, headers.key), listing, now, counters);
-            packet.diverted = listed == Listing::Diverted && self.diverts();
+        if let Some(status) = status {
+            let listed = self.insert_flow((packet, headers.key), status, now, counters);
+            packet.diverted = listed == FlowStatus::Diverted && self.diverts();
         }
         Ok(())
     }
@@ -222,22 +229,22 @@ impl Admission {
     fn defer(
         &self,
         Arrival { packet, headers, cost, at, now, new_bytes, .. }: Arrival<impl Fn() -> Headers>,
-        (deferral, line): (&Deferral, &Line),
+        (deferral, defer_state): (&Deferral, &DeferState),
         counters: &mut Counters,
     ) -> Result<(), DropReason> {
         let is_exempt = || {
-            let exemption = self.exemptions.claim(&headers(), (packet.flow, packet.length), now);
+            let exemption = self.exemptions.charge(&headers(), (packet.flow, packet.length), now);
             exemption.inspect(|_| counters.count(Event::ControlExempted)).is_some()
         };
-        let moment = self.moment(now);
-        let touch = || self.list().touch(packet.flow, moment);
+        let clock = self.clock(now);
+        let touch = || self.list().touch(packet.flow, clock);
         // A flow that was diverted before a reload has come this far, and stays.
-        let is_protected = || touch().is_some_and(|listing| listing != Listing::Waiting);
+        let is_protected = || touch().is_some_and(|status| status != FlowStatus::Waiting);
         match deferral.judge(
             (packet.flow, cost),
-            (at, line),
+            (at, defer_state),
             (is_protected, is_exempt),
-            (now, moment),
+            (now, clock),
         ) {
             Verdict::Pass => {}
             Verdict::Trickle => _ = touch(),
@@ -246,12 +253,12 @@ impl Admission {
                 if has_waited {
                     counters.count(Event::FlowPromoted);
                 }
-                self.enlist((packet, headers().key), Listing::Protected, now, counters);
+                self.insert_flow((packet, headers().key), FlowStatus::Protected, now, counters);
             }
             Verdict::Wait => {
                 counters.count(Event::FlowDeferred);
                 // Only so that it has a name.
-                self.list().insert(packet.flow, headers().key, Listing::Waiting, moment);
+                self.list().insert(packet.flow, headers().key, FlowStatus::Waiting, clock);
                 return Err(DropReason::AdmissionDeferred);
             }
             Verdict::Drop(reason) => return Err(reason),
@@ -260,20 +267,20 @@ impl Admission {
     }
 
     /// Returns how the flow is to be treated, since another core may just have listed it.
-    fn enlist(
+    fn insert_flow(
         &self,
         (packet, key): (&Packet, FlowKey),
-        listing: Listing,
+        status: FlowStatus,
         now: Nanos,
         counters: &mut Counters,
-    ) -> Listing {
-        let listed = self.list().insert(packet.flow, key, listing, self.moment(now));
+    ) -> FlowStatus {
+        let listed = self.list().insert(packet.flow, key, status, self.clock(now));
         counters.count(match listed {
-            Some(Listing::Diverted) => Event::FlowDiverted,
+            Some(FlowStatus::Diverted) => Event::FlowDiverted,
             Some(_) => Event::FlowProtected,
             None => Event::FlowListFull,
         });
-        listed.unwrap_or(listing)
+        listed.unwrap_or(status)
     }
 
     fn diverts(&self) -> bool {
@@ -283,7 +290,7 @@ impl Admission {
     /// Connections that were running before weir was must get onto the list.
     #[inline]
     fn is_in_grace(&self, now: Nanos) -> bool {
-        let first_packet = &self.memory.first_packet;
+        let first_packet = &self.persistent.first_packet;
         if first_packet.load(Relaxed) == u64::MAX {
             first_packet.store(now.0, Relaxed);
         }

@@ -11,7 +11,7 @@ use crate::units::{Nanos, Ticks};
 const REMEMBERED: usize = 1 << 14;
 
 /// A flow that has packets late again within so many of its turns was merely between two windows.
-const TURNS_OF_GRACE: u64 = 8;
+const GRACE_ROUNDS: u64 = 8;
 
 /// What all of a shard's flows had when they were last late, each with its hash.
 pub(crate) struct Counts(Box<[(u32, Cobalt)]>);
@@ -36,12 +36,12 @@ impl Cobalt {
         self.count == 0
     }
 
-    /// Whether a departing packet is to be marked or dropped. The flow has a turn each `turn`.
+    /// Whether a departing packet is to be marked or dropped. The flow has a turn each `round`.
     #[inline]
     pub(crate) fn signals(
         &mut self,
         is_late: bool,
-        (interval, turn): (Nanos, Nanos),
+        (interval, round): (Nanos, Nanos),
         (counts, flow): (&mut Counts, u32),
         now: Nanos,
     ) -> bool {
@@ -55,7 +55,7 @@ impl Cobalt {
             let count = if *owner == flow { remembered.count } else { 0 };
             // It was set at most an interval ahead.
             let prompt_for = remembered.next_signal.age(now + interval) - interval;
-            let prompt_for = prompt_for - Nanos(TURNS_OF_GRACE * turn.0);
+            let prompt_for = prompt_for - Nanos(GRACE_ROUNDS * round.0);
             if count > 0 && prompt_for == Nanos::ZERO {
                 *self = *remembered;
             } else {

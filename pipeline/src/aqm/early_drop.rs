@@ -16,7 +16,7 @@ const COLOURS: usize = Colour::ALL.len();
 
 /// Follows the packets of one colour and better.
 #[derive(Clone, Copy)]
-struct Gauge {
+struct ColourQueue {
     backlog: Backlog,
     average: Average,
     flows: u32,
@@ -24,7 +24,7 @@ struct Gauge {
 
 /// What one flow has in each gauge.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Holding {
+pub(crate) struct FlowOccupancy {
     packets: [u32; COLOURS],
     bytes: [u32; COLOURS],
     strikes: [u8; COLOURS],
@@ -33,19 +33,19 @@ pub(crate) struct Holding {
 pub(crate) struct EarlyDrop {
     wred: Wred,
     service: ByteTime,
-    gauges: [Gauge; COLOURS],
+    queues: [ColourQueue; COLOURS],
     counts: [u16; COLOURS],
 }
 
 impl EarlyDrop {
     pub(crate) fn new(wred: &Wred, service: ByteTime) -> Self {
-        let gauge = Gauge { backlog: Backlog::default(), average: wred.average(), flows: 0 };
-        Self { wred: wred.clone(), service, gauges: [gauge; COLOURS], counts: [0; COLOURS] }
+        let queue = ColourQueue { backlog: Backlog::default(), average: wred.average(), flows: 0 };
+        Self { wred: wred.clone(), service, queues: [queue; COLOURS], counts: [0; COLOURS] }
     }
 
     /// The gauges that count a colour. The first judges it.
     #[inline]
-    fn gauges_of(&self, colour: Colour) -> Range<usize> {
+    fn queues_of(&self, colour: Colour) -> Range<usize> {
         (if self.wred.kind.is_by_colour() { colour as usize } else { COLOURS - 1 })..COLOURS
     }
 
@@ -53,29 +53,29 @@ impl EarlyDrop {
     pub(crate) fn judge(
         &mut self,
         (colour, cost): (Colour, u32),
-        own: &mut Holding,
+        own: &mut FlowOccupancy,
         now: Nanos,
         random: &mut Random,
     ) -> Signal {
-        let (is_fair, gauges) = (self.wred.kind.is_fair(), self.gauges_of(colour));
-        let judging = gauges.start;
-        for gauge in &mut self.gauges[gauges] {
+        let (is_fair, queues) = (self.wred.kind.is_fair(), self.queues_of(colour));
+        let judging = queues.start;
+        for queue in &mut self.queues[queues] {
             // FRED leaves dropped packets out of its average, and takes in departures.
-            if !is_fair || gauge.backlog.is_empty() {
-                gauge.average.update(gauge.backlog, self.service, now);
+            if !is_fair || queue.backlog.is_empty() {
+                queue.average.update(queue.backlog, self.service, now);
             }
         }
         let Some((curve, shade)) = self.wred.curve(colour) else { return Signal::None };
         let read = |level| curve.read(level, self.service);
-        let gauge = &self.gauges[judging];
-        let (average, scale) = (read(gauge.average.level()), self.wred.scale(cost));
+        let queue = &self.queues[judging];
+        let (average, scale) = (read(queue.average.level()), self.wred.scale(cost));
         let count = &mut self.counts[shade];
         self.wred.soften(if is_fair {
             let of =
                 |packets, bytes: u32| read(Level::of(Backlog { packets, bytes: bytes.into() }));
             let occupancy = Occupancy {
                 average,
-                flows: gauge.flows,
+                flows: queue.flows,
                 own: of(own.packets[judging], own.bytes[judging]),
                 one_packet: of(1, cost),
             };
@@ -86,33 +86,43 @@ impl EarlyDrop {
     }
 
     #[inline]
-    pub(crate) fn entered(&mut self, (colour, cost): (Colour, u32), own: &mut Holding, now: Nanos) {
-        for index in self.gauges_of(colour) {
-            let gauge = &mut self.gauges[index];
+    pub(crate) fn entered(
+        &mut self,
+        (colour, cost): (Colour, u32),
+        own: &mut FlowOccupancy,
+        now: Nanos,
+    ) {
+        for index in self.queues_of(colour) {
+            let queue = &mut self.queues[index];
             if self.wred.kind.is_fair() {
-                gauge.average.update(gauge.backlog, self.service, now);
-                gauge.flows += u32::from(own.packets[index] == 0);
+                queue.average.update(queue.backlog, self.service, now);
+                queue.flows += u32::from(own.packets[index] == 0);
                 own.packets[index] += 1;
                 own.bytes[index] += cost;
             }
-            gauge.backlog.add(cost);
+            queue.backlog.add(cost);
         }
     }
 
     #[inline]
-    pub(crate) fn left(&mut self, (colour, cost): (Colour, u32), own: &mut Holding, now: Nanos) {
-        for index in self.gauges_of(colour) {
-            let gauge = &mut self.gauges[index];
-            gauge.backlog.remove(cost);
-            if gauge.backlog.is_empty() {
-                gauge.average.queue_emptied(now);
+    pub(crate) fn left(
+        &mut self,
+        (colour, cost): (Colour, u32),
+        own: &mut FlowOccupancy,
+        now: Nanos,
+    ) {
+        for index in self.queues_of(colour) {
+            let queue = &mut self.queues[index];
+            queue.backlog.remove(cost);
+            if queue.backlog.is_empty() {
+                queue.average.queue_emptied(now);
             }
             if self.wred.kind.is_fair() {
-                gauge.average.update(gauge.backlog, self.service, now);
+                queue.average.update(queue.backlog, self.service, now);
                 own.packets[index] -= 1;
                 own.bytes[index] -= cost;
                 if own.packets[index] == 0 {
-                    gauge.flows -= 1;
+                    queue.flows -= 1;
                     own.strikes[index] = 0;
                 }
             }

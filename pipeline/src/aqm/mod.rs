@@ -9,7 +9,7 @@ mod sojourn_limit;
 mod wred;
 
 pub(crate) use codel::{Codel, CodelState};
-pub(crate) use early_drop::{EarlyDrop, Holding};
+pub(crate) use early_drop::{EarlyDrop, FlowOccupancy};
 pub(crate) use fred::Occupancy;
 pub(crate) use red::{Average, Curve, Level, Signal};
 pub(crate) use sojourn_limit::SojournLimit;

@@ -8,7 +8,7 @@
 use crate::units::{Nanos, Ticks};
 
 /// Even over a satellite, a sender that responds at all has done so within this many intervals.
-const PATIENCE: u64 = 10;
+const UNRESPONSIVE_INTERVALS: u64 = 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Verdict {
@@ -44,7 +44,7 @@ impl SojournLimit {
         let (age, time) = ({ self.time }.age(now), Ticks::at(now));
         match (self.verdict, queue_stands) {
             (Verdict::Prompt, true) => *self = Self { verdict: Verdict::Late, time },
-            (Verdict::Late, true) if age.0 < PATIENCE * interval.0 => {}
+            (Verdict::Late, true) if age.0 < UNRESPONSIVE_INTERVALS * interval.0 => {}
             (_, true) => *self = Self { verdict: Verdict::Unresponsive, time },
             (Verdict::Unresponsive, false) if age < interval => {}
             (_, false) => self.verdict = Verdict::Prompt,

@@ -13,7 +13,7 @@ use crate::{
     counters::{Colour, DropReason, Event, Volume},
     meter::{Batch, Meter, MeterSettings},
     packet::{BURST, Frames, Headers, Packet, Selection, ip},
-    port::Ledger,
+    port::Accounting,
     units::Nanos,
 };
 pub(crate) use action::{Action, Then};
@@ -48,7 +48,7 @@ impl ClassSpec<'_> {
     }
 
     /// An error about this class.
-    pub(crate) fn blame(&self, cause: impl AsRef<str>) -> String {
+    pub(crate) fn error(&self, cause: impl AsRef<str>) -> String {
         format!("class {:?}: {}", self.name, cause.as_ref())
     }
 }
@@ -88,7 +88,7 @@ impl Classes {
             if numbers.insert(name, all.len()).is_some() {
                 return Err(format!("two classes are named {name:?}; give each its own name"));
             }
-            all.push(Class::new(class, cascades).map_err(|cause| class.blame(cause))?);
+            all.push(Class::new(class, cascades).map_err(|cause| class.error(cause))?);
             cascades |= class.continues();
         }
         all.push(Class {
@@ -102,14 +102,15 @@ impl Classes {
             let Some(name) = class.meter.and_then(|meter| meter.spare_to()) else {
                 continue;
             };
-            let heir = numbers.get(name).copied().filter(|&heir| {
-                let meter = settings.get(heir).and_then(|heir| heir.meter);
+            let recipient = numbers.get(name).copied().filter(|&recipient| {
+                let meter = settings.get(recipient).and_then(|recipient| recipient.meter);
                 meter.is_some_and(|meter| meter.spare_to().is_none())
             });
-            let pair = heir.and_then(|heir| all.get_disjoint_mut([donor, heir]).ok());
-            pair.and_then(|[donor, heir]| donor.meter.as_mut()?.give_spare_to(heir.meter.as_mut()?))
+            let pair =
+                recipient.and_then(|recipient| all.get_disjoint_mut([donor, recipient]).ok());
+            pair.and_then(|[donor, recipient]| donor.meter.as_mut()?.give_spare_to(recipient.meter.as_mut()?))
                 .ok_or_else(|| {
-                    class.blame(format!(
+                    class.error(format!(
                         "`spare_to` needs a class {name:?} whose meter is a `token-bucket` without `spare_to`"
                     ))
                 })?;
@@ -148,7 +149,7 @@ impl Classes {
 }
 
 /// A burst's packets of one class.
-pub(crate) struct Group<'a> {
+pub(crate) struct ClassBatch<'a> {
     pub(crate) packets: &'a mut [Packet; BURST],
     pub(crate) chosen: Selection,
     pub(crate) ip_bytes: u64,
@@ -194,10 +195,10 @@ impl Class {
     #[inline]
     pub(crate) fn condition(
         &self,
-        Group { packets, chosen, ip_bytes, volumes }: Group,
+        ClassBatch { packets, chosen, ip_bytes, volumes }: ClassBatch,
         now: Nanos,
         frames: &mut impl Frames,
-        (ledger, random): (&mut Ledger, &mut Random),
+        (accounting, random): (&mut Accounting, &mut Random),
     ) -> Verdicts {
         if let Some(colour) = self.pre_colour {
             colour.apply(packets, chosen, frames);
@@ -221,12 +222,12 @@ impl Class {
             if mark.is_some_and(|dscp| {
                 ip::set_dscp(frames.head_mut(packet.handle), packet.ip_offset, dscp)
             }) {
-                ledger.counters.count(Event::DscpMarked);
+                accounting.counters.count(Event::DscpMarked);
             }
             match then {
                 Then::Transmit => {}
                 Then::Drop => {
-                    ledger.drop(packet.handle, DropReason::MeterExceeded, frames);
+                    accounting.drop(packet.handle, DropReason::MeterExceeded, frames);
                     verdicts.dropped.insert(index);
                 }
                 Then::Continue => verdicts.continued.insert(index),

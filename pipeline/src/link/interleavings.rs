@@ -4,12 +4,12 @@
 use std::sync::Arc;
 
 use crate::{
-    admission::{Budget, FlowList, Listing, Moment, Policer},
+    admission::{Budget, FlowClock, FlowList, FlowStatus, Policer},
     base::random::Random,
     counters::Colour,
     meter::{Batch, Meter, trace_queue::TraceQueue},
     packet::{BURST, FlowId, FlowKey, Packet, Selection},
-    shard::Commons,
+    shard::SharedShaper,
     units::{Bytes, Nanos},
 };
 
@@ -28,8 +28,8 @@ fn race<S: Send + Sync + 'static, R: Send + 'static>(
     });
 }
 
-fn at(seconds: u64) -> Moment {
-    Moment::new(Nanos::from_secs(seconds), Nanos::from_secs(20))
+fn at(seconds: u64) -> FlowClock {
+    FlowClock::new(Nanos::from_secs(seconds), Nanos::from_secs(20))
 }
 
 /// They all have the same home slot.
@@ -37,13 +37,13 @@ fn flow(number: u64) -> FlowId {
     FlowId((number + 1) << 40)
 }
 
-fn list(list: &FlowList, number: u64, listing: Listing, seconds: u64) -> Option<Listing> {
-    list.insert(flow(number), FlowKey::default(), listing, at(seconds))
+fn list(list: &FlowList, number: u64, status: FlowStatus, seconds: u64) -> Option<FlowStatus> {
+    list.insert(flow(number), FlowKey::default(), status, at(seconds))
 }
 
 fn holding_flow_0() -> FlowList {
     let flows = FlowList::new(1, false);
-    list(&flows, 0, Listing::Protected, 0);
+    list(&flows, 0, FlowStatus::Protected, 0);
     flows
 }
 
@@ -51,7 +51,9 @@ fn holding_flow_0() -> FlowList {
 fn two_cores_agree_on_one_new_flow() {
     race(
         || FlowList::new(1, false),
-        |flows, core| list(flows, 0, [Listing::Protected, Listing::Diverted][core as usize], 0),
+        |flows, core| {
+            list(flows, 0, [FlowStatus::Protected, FlowStatus::Diverted][core as usize], 0)
+        },
         |flows, [one, other]| {
             assert!(one.is_some() && one == other);
             assert_eq!(flows.touch(flow(0), at(0)), one);
@@ -63,7 +65,7 @@ fn two_cores_agree_on_one_new_flow() {
 fn two_new_flows_that_want_one_slot_are_both_listed() {
     race(
         || FlowList::new(1, false),
-        |flows, core| list(flows, core, Listing::Protected, 0),
+        |flows, core| list(flows, core, FlowStatus::Protected, 0),
         |flows, _| assert_eq!(flows.sweep(at(0)), 2),
     );
 }
@@ -74,7 +76,7 @@ fn a_flow_that_was_found_is_not_evicted_by_a_core_with_a_later_clock() {
         holding_flow_0,
         |flows, core| match core {
             0 => flows.touch(flow(0), at(20)),
-            _ => list(flows, 1, Listing::Protected, 21),
+            _ => list(flows, 1, FlowStatus::Protected, 21),
         },
         |flows, [found, _]| {
             assert_eq!(flows.touch(flow(0), at(22)), found);
@@ -89,7 +91,7 @@ fn a_sweep_spares_a_flow_that_has_just_taken_an_old_slot() {
         holding_flow_0,
         |flows, core| match core {
             0 => drop(flows.sweep(at(30))),
-            _ => drop(list(flows, 1, Listing::Protected, 30)),
+            _ => drop(list(flows, 1, FlowStatus::Protected, 30)),
         },
         |flows, _| assert!(flows.touch(flow(1), at(30)).is_some()),
     );
@@ -119,12 +121,12 @@ fn a_waiting_flow_that_two_cores_promote_is_listed_once() {
     race(
         || {
             let flows = FlowList::new(1, false);
-            list(&flows, 0, Listing::Waiting, 0);
+            list(&flows, 0, FlowStatus::Waiting, 0);
             flows
         },
-        |flows, _| list(flows, 0, Listing::Protected, 1),
+        |flows, _| list(flows, 0, FlowStatus::Protected, 1),
         |flows, listed| {
-            assert_eq!(listed, [Some(Listing::Protected); 2]);
+            assert_eq!(listed, [Some(FlowStatus::Protected); 2]);
             assert_eq!(flows.sweep(at(1)), 1);
         },
     );
@@ -170,10 +172,10 @@ fn a_meter_neither_makes_nor_loses_tokens() {
 fn shards_charges_add_up_and_their_idle_time_does_not() {
     // Both skipped to 1000, and then spent 30 and 40.
     race(
-        || Commons::new(2),
-        |commons, core| commons.ceiling.reconcile(1030 + 10 * core, 30 + 10 * core),
-        |commons, seen| {
-            assert_eq!(commons.ceiling.reconcile(0, 0), 1070);
+        || SharedShaper::new(2),
+        |shared_shaper, core| shared_shaper.clock.reconcile(1030 + 10 * core, 30 + 10 * core),
+        |shared_shaper, seen| {
+            assert_eq!(shared_shaper.clock.reconcile(0, 0), 1070);
             assert!(seen == [1030, 1070] || seen == [1070, 1040]);
         },
     );
@@ -182,15 +184,15 @@ fn shards_charges_add_up_and_their_idle_time_does_not() {
 #[test]
 fn two_shards_never_both_wait_for_the_other() {
     race(
-        || Commons::new(2),
-        |commons, core| {
-            let (shard, turn) = (core as usize, 1_000_000 * core);
-            commons.peers.publish(shard, Some(turn), turn);
-            commons.peers.view(shard).is_ahead(turn)
+        || SharedShaper::new(2),
+        |shared_shaper, core| {
+            let (shard, tag) = (core as usize, 1_000_000 * core);
+            shared_shaper.peers.publish(shard, Some(tag), tag);
+            shared_shaper.peers.view(shard).is_ahead(tag)
         },
-        |commons, [behind_waits, _]| {
+        |shared_shaper, [behind_waits, _]| {
             assert!(!behind_waits);
-            assert!(commons.peers.view(1).is_ahead(1_000_000));
+            assert!(shared_shaper.peers.view(1).is_ahead(1_000_000));
         },
     );
 }

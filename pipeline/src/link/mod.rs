@@ -14,22 +14,22 @@ use std::{net::IpAddr, sync::Arc};
 use egress::Egress;
 use ingress::{Ingress, Signals};
 use settings::{LinkSettings, MAX_BUFFER, classes::conditioners};
-use tables::{Lasting, Tables};
+use tables::{PersistentState, Tables};
 
 use crate::{
-    admission::{Admission, Gate, Line, ListedFlow, WaitingFlows},
+    admission::{Admission, DeferState, Gate, ListedFlow, WaitingFlows},
     aqm::Aqm,
     base::random::Random,
     mpls::LabelTable,
     packet::{Family, FlowHasher, Fragments, FrameSizes, label},
     reserved::{ReservedFlow, ReservedFlows, ServiceUsage},
     routing::{RouteTable, Routing},
-    scheduler::{Queueing, Role, Scheduler, Services},
-    shard::Commons,
+    scheduler::{Queueing, ReservedQueues, Role, Scheduler},
+    shard::SharedShaper,
     subscriber::{
         home::descriptors::MAX_LENGTH,
         model::{Change, Oversold, Place, Policy, Subscribers},
-        plans::{LEAST_BUFFER, Plans, changes::LinkFacts},
+        plans::{MIN_BUFFER, Plans, changes::LinkFacts},
         tree::{Tree, TreeSettings},
     },
     units::{Backlog, Nanos, Rate},
@@ -109,8 +109,9 @@ impl Link {
         settings: &LinkSettings,
         subscribers: Option<(&Subscribers, &Policy)>,
     ) -> Result<Self, String> {
-        let exits = |settings: &LinkSettings| (settings.shards(), settings.diverts_to().is_some());
-        if exits(settings) != exits(self.settings()) {
+        let egress_layout =
+            |settings: &LinkSettings| (settings.shards(), settings.diverts_to().is_some());
+        if egress_layout(settings) != egress_layout(self.settings()) {
             return Err("a change to `shards` or `divert` needs a restart".into());
         }
         let plans = Self::plans(settings, subscribers, &self.driver, self.tables.plans.as_deref())?;
@@ -194,21 +195,22 @@ impl Link {
             };
             unchanged.and_then(|old| old.admission.clone()).map_or_else(new, Ok)
         });
-        plans.iter().filter(|_| settings.defers()).for_each(Plans::add_lines);
+        plans.iter().filter(|_| settings.defers()).for_each(Plans::add_defer_states);
         let plans_before = previous.and_then(|old| old.plans.as_deref());
-        let lasting = previous.map(|tables| Arc::clone(&tables.lasting)).unwrap_or_else(|| {
-            Arc::new(Lasting {
-                hasher: FlowHasher::new(&mut Random::new(driver.seed)),
-                fragments: Fragments::default(),
-                gate: Gate::default(),
-                line: Line::default(),
-                services: Arc::default(),
-            })
-        });
+        let persistent =
+            previous.map(|tables| Arc::clone(&tables.persistent)).unwrap_or_else(|| {
+                Arc::new(PersistentState {
+                    hasher: FlowHasher::new(&mut Random::new(driver.seed)),
+                    fragments: Fragments::default(),
+                    gate: Gate::default(),
+                    defer_state: DeferState::default(),
+                    services: Arc::default(),
+                })
+            });
         let tables = Tables {
             generation: previous.map_or(0, |tables| tables.generation.wrapping_add(1)),
             settings: settings.clone(),
-            lasting,
+            persistent,
             admission: admission.transpose()?,
             labels: LabelTable::new(&settings.labels, &settings.mpls, &classes)?,
             renumbered_classes: previous
@@ -223,7 +225,8 @@ impl Link {
             plans_age: previous
                 .filter(|_| plans_before.is_some())
                 .map_or(0, |old| old.plans_age.saturating_add(1)),
-            commons: (settings.shards() > 1).then(|| Arc::new(Commons::new(settings.shards()))),
+            shared_shaper: (settings.shards() > 1)
+                .then(|| Arc::new(SharedShaper::new(settings.shards()))),
             frame_sizes,
             poll_slack: driver.poll_slack,
             pool_packets: (queueing.limit.packets + reserved_packets)
@@ -261,19 +264,23 @@ impl Link {
 
     fn build_egresses(&self, slots_before: Option<(usize, usize)>) -> Vec<Egress> {
         let (tables, fifo) = (&self.tables, Scheduler::fifo());
-        let egress = |exit, scheduler: &Scheduler, queueing: &Queueing, tree| {
+        let egress = |egress_index, scheduler: &Scheduler, queueing: &Queueing, tree| {
             let mut discipline = scheduler.build(queueing);
-            if exit == 0 && tables.settings.reservations().is_some() {
-                let gauges = Arc::clone(&tables.lasting.services);
-                discipline =
-                    Box::new(Services::new(discipline, queueing, self.reserved_packets, gauges));
+            if egress_index == 0 && tables.settings.reservations().is_some() {
+                let stats = Arc::clone(&tables.persistent.services);
+                discipline = Box::new(ReservedQueues::new(
+                    discipline,
+                    queueing,
+                    self.reserved_packets,
+                    stats,
+                ));
             }
             Egress::new(
                 Arc::clone(tables),
-                exit,
+                egress_index,
                 queueing,
                 (discipline, tree),
-                random(&self.driver, 2, exit),
+                random(&self.driver, 2, egress_index),
             )
         };
         let shard = |shard| match &tables.plans {
@@ -298,14 +305,14 @@ impl Link {
     fn tree(&self, plans: &Arc<Plans>, shard: usize, slots_before: Option<(usize, usize)>) -> Tree {
         let (link, Queueing { rate, wire, limit, .. }) = (self.settings(), self.queueing.clone());
         // Many slow plans would fill a link's default buffer.
-        let each = if link.buffer.is_none() { LEAST_BUFFER } else { 0 };
+        let each = if link.buffer.is_none() { MIN_BUFFER } else { 0 };
         let bytes = limit.bytes + each * plans.subscribers.len().div_ceil(link.shards()) as u64;
         let settings = TreeSettings {
             rate,
             wire,
             limit: Backlog { bytes, ..limit },
             aqm: self.queueing.aqm.clone(),
-            head_start: wire.cost(link.scheduler.mtu()),
+            priority_quantum: wire.cost(link.scheduler.mtu()),
             admission: link.admission_thresholds(),
             defers: link.defers(),
             poll_slack: self.driver.poll_slack,
@@ -342,13 +349,13 @@ impl Link {
         previous: Option<&ReservedFlows>,
         now: Nanos,
     ) -> ReservedFlows {
-        let Lasting { hasher, services, .. } = &*self.tables.lasting;
+        let PersistentState { hasher, services, .. } = &*self.tables.persistent;
         ReservedFlows::new(flows, (previous, now), *hasher, services)
     }
 
     /// Since the last call: of guaranteed service, and then of each predictive class.
     pub fn take_service_usage(&self) -> Vec<ServiceUsage> {
-        self.tables.lasting.services.take_usage()
+        self.tables.persistent.services.take_usage()
     }
 
     pub fn settings(&self) -> &LinkSettings {
@@ -368,7 +375,7 @@ impl Link {
     }
 
     pub fn listed_flows(&self, now: Nanos) -> impl Iterator<Item = ListedFlow> {
-        let hasher = self.tables.lasting.hasher;
+        let hasher = self.tables.persistent.hasher;
         self.tables.admission.iter().flat_map(move |admission| admission.flows(hasher, now))
     }
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::settings::LinkSettings;
 use crate::{
-    admission::{Admission, Bottleneck, Gate, Line},
+    admission::{Admission, Bottleneck, DeferState, Gate},
     classify::Aggregate,
     conditioning::Classes,
     mpls::LabelTable,
     packet::{Dscp, FlowHasher, Fragments, FrameSizes, Headers, Packet, ip},
-    reserved::{Gauges, ServiceClass},
-    shard::Commons,
+    reserved::{ServiceClass, ServiceStats},
+    shard::SharedShaper,
     subscriber::{home::key::HostAndMark, plans::Plans},
     units::Nanos,
 };
@@ -19,19 +19,19 @@ use crate::{
 const SEEN_BY_RSS: [u16; 2] = [14, 18];
 
 /// What lasts through a reload.
-pub(crate) struct Lasting {
+pub(crate) struct PersistentState {
     pub(crate) hasher: FlowHasher,
     pub(crate) fragments: Fragments,
     pub(crate) gate: Gate,
-    pub(crate) line: Line,
-    pub(crate) services: Arc<Gauges>,
+    pub(crate) defer_state: DeferState,
+    pub(crate) services: Arc<ServiceStats>,
 }
 
 pub(crate) struct Tables {
     /// Counts the reloads.
     pub(crate) generation: u32,
     pub(crate) settings: LinkSettings,
-    pub(crate) lasting: Arc<Lasting>,
+    pub(crate) persistent: Arc<PersistentState>,
     pub(crate) admission: Option<Arc<Admission>>,
     pub(crate) classes: Arc<Classes>,
     pub(crate) labels: Option<LabelTable>,
@@ -45,7 +45,7 @@ pub(crate) struct Tables {
     /// How many configurations before this one had subscribers too, and so the same slots.
     pub(crate) plans_age: u32,
     /// Present if the link has several shards.
-    pub(crate) commons: Option<Arc<Commons>>,
+    pub(crate) shared_shaper: Option<Arc<SharedShaper>>,
     pub(crate) frame_sizes: FrameSizes,
     pub(crate) poll_slack: Nanos,
     /// At least what the egress before could hold, so that all its packets can be moved.
@@ -56,25 +56,29 @@ impl Tables {
     /// The link itself. With subscribers, flows wait in their subscribers' lines.
     #[inline]
     pub(crate) fn bottleneck(&self) -> Bottleneck<'_> {
-        let has_line = self.settings.defers() && self.plans.is_none();
-        Bottleneck { gate: &self.lasting.gate, line: has_line.then_some(&self.lasting.line) }
+        let has_defer_state = self.settings.defers() && self.plans.is_none();
+        Bottleneck {
+            gate: &self.persistent.gate,
+            defer_state: has_defer_state.then_some(&self.persistent.defer_state),
+        }
     }
 
     /// The egress for a packet. Cores are chosen here because RSS cannot see through PPPoE or MPLS.
-    /// A flow that RSS can see stays at `home`, if there is one.
+    /// A flow that RSS can see stays at `local_shard`, if there is one.
     #[inline]
-    pub(crate) fn exit_of(&self, packet: &Packet, home: Option<usize>) -> usize {
+    pub(crate) fn egress_of(&self, packet: &Packet, local_shard: Option<usize>) -> usize {
         let shards = self.settings.shards();
         match &self.plans {
             _ if packet.diverted => shards,
-            Some(plans) => plans
-                .shard_of(packet.node, || home.filter(|_| SEEN_BY_RSS.contains(&packet.ip_offset))),
-            None => match home {
-                Some(home)
+            Some(plans) => plans.shard_of(packet.slot, || {
+                local_shard.filter(|_| SEEN_BY_RSS.contains(&packet.ip_offset))
+            }),
+            None => match local_shard {
+                Some(local_shard)
                     if SEEN_BY_RSS.contains(&packet.ip_offset)
                         && self.settings.aggregate.is_none() =>
                 {
-                    home
+                    local_shard
                 }
                 _ => ((packet.flow.0 >> 40) as usize * shards) >> 24,
             },
@@ -85,7 +89,7 @@ impl Tables {
     #[inline]
     pub(crate) fn headers(&self, frame: &[u8], length: u32, now: Nanos) -> Headers {
         let mut headers = Headers::parse(frame, length);
-        self.lasting.fragments.resolve(&mut headers, &self.lasting.hasher, now);
+        self.persistent.fragments.resolve(&mut headers, &self.persistent.hasher, now);
         headers
     }
 
@@ -98,7 +102,8 @@ impl Tables {
         let renumbered = self.renumbered_classes.get(usize::from(packet.class));
         packet.class = renumbered.copied().unwrap_or(self.classes.unmatched());
         if self.requeues_by_headers {
-            let (headers, hasher) = (self.headers(frame, packet.length, now), &self.lasting.hasher);
+            let (headers, hasher) =
+                (self.headers(frame, packet.length, now), &self.persistent.hasher);
             // The label or the tag that chose its class may be gone.
             if self.labels.is_none() && !self.were_retagged {
                 packet.class = self.classes.reclassify(packet.class, &headers);
@@ -111,7 +116,7 @@ impl Tables {
         }
         if let Some(plans) = &self.plans {
             let address = ip::address(frame, packet.ip_offset, plans.end);
-            packet.node = plans.slot_of(address, || Headers::parse(frame, packet.length));
+            packet.slot = plans.slot_of(address, || Headers::parse(frame, packet.length));
             let dscp = ip::dscp(frame, packet.ip_offset).unwrap_or(Dscp(0));
             let host = address.map(|(_, address)| HostAndMark::new(address, dscp));
             packet.flow = host.unwrap_or_default().with_flow(packet.flow);

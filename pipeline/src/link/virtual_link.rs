@@ -156,8 +156,8 @@ impl<T> VirtualLink<T> {
             return;
         }
         let now = self.store.now;
-        self.ingress.process(&self.received, now, &mut self.store, |exit, burst, store| {
-            self.egresses[exit].accept(burst, now, store);
+        self.ingress.process(&self.received, now, &mut self.store, |egress_index, burst, store| {
+            self.egresses[egress_index].accept(burst, now, store);
             true
         });
         self.received.clear();
@@ -192,8 +192,8 @@ impl<T> VirtualLink<T> {
         for (egress, successor) in self.egresses.iter_mut().zip(next.successors()) {
             egress.reconfigure(Box::new(successor));
         }
-        for exit in 0..self.egresses.len() {
-            while self.egresses[exit].take_retired().is_none() {
+        for egress_index in 0..self.egresses.len() {
+            while self.egresses[egress_index].take_retired().is_none() {
                 self.transmit();
             }
         }
@@ -229,8 +229,8 @@ impl<T> VirtualLink<T> {
 
     fn transmit(&mut self) {
         let diverting = self.link.settings().diverts_to().map(|_| self.egresses.len() - 1);
-        for (exit, egress) in self.egresses.iter_mut().enumerate() {
-            let fate = if diverting == Some(exit) { Fate::Diverted } else { Fate::Sent };
+        for (egress_index, egress) in self.egresses.iter_mut().enumerate() {
+            let fate = if diverting == Some(egress_index) { Fate::Diverted } else { Fate::Sent };
             egress.transmit(self.store.now, &mut self.store, |store, frames| {
                 frames.iter().for_each(|&frame| store.finish(frame, fate));
                 frames.len()

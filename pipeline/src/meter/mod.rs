@@ -78,7 +78,7 @@ pub(crate) struct Batch<'a> {
 impl Batch<'_> {
     /// Gives each packet, in order, a colour from its IP length and the colour that it has.
     #[inline]
-    fn paint(&mut self, mut colour: impl FnMut(u64, Colour) -> Colour) {
+    fn colour_each(&mut self, mut colour: impl FnMut(u64, Colour) -> Colour) {
         for index in self.chosen {
             let packet = &mut self.packets[index];
             packet.colour = colour(packet.ip_length.into(), packet.colour);
@@ -88,8 +88,8 @@ impl Batch<'_> {
     /// Green from `committed` tokens, or else yellow from `excess` ones, as RFC 2697 and RFC 4115
     /// both have it. Returns the tokens that are left.
     #[inline]
-    fn paint_from(&mut self, mut committed: u64, mut excess: u64) -> (u64, u64) {
-        self.paint(|length, colour| match colour {
+    fn colour_from(&mut self, mut committed: u64, mut excess: u64) -> (u64, u64) {
+        self.colour_each(|length, colour| match colour {
             Colour::Green if take(&mut committed, length) => Colour::Green,
             Colour::Green | Colour::Yellow if take(&mut excess, length) => Colour::Yellow,
             _ => Colour::Red,
@@ -100,7 +100,7 @@ impl Batch<'_> {
     /// Packets keep their colours while the tokens last. Returns the tokens that are left.
     #[inline]
     fn police(&mut self, mut tokens: u64) -> u64 {
-        self.paint(|length, colour| {
+        self.colour_each(|length, colour| {
             if colour != Colour::Red && take(&mut tokens, length) { colour } else { Colour::Red }
         });
         tokens
@@ -145,9 +145,11 @@ impl Meter {
     }
 
     /// `None` unless both are token buckets.
-    pub(crate) fn give_spare_to(&mut self, heir: &mut Self) -> Option<()> {
-        let (Self::TokenBucket(donor), Self::TokenBucket(heir)) = (self, heir) else { return None };
-        donor.give_spare_to(heir);
+    pub(crate) fn give_spare_to(&mut self, recipient: &mut Self) -> Option<()> {
+        let (Self::TokenBucket(donor), Self::TokenBucket(recipient)) = (self, recipient) else {
+            return None;
+        };
+        donor.give_spare_to(recipient);
         Some(())
     }
 

@@ -41,12 +41,12 @@ impl Rfc4115 {
 
     pub(super) fn colour(&self, mut batch: Batch) -> bool {
         let (committed, _) =
-            self.committed.borrow(self.committed_rate.claim(batch.now), batch.bytes);
+            self.committed.borrow(self.committed_rate.accrue(batch.now), batch.bytes);
         if batch.all_green && committed == batch.bytes {
             return true;
         }
-        let (excess, _) = self.excess.borrow(self.excess_rate.claim(batch.now), batch.bytes);
-        let (committed, excess) = batch.paint_from(committed, excess);
+        let (excess, _) = self.excess.borrow(self.excess_rate.accrue(batch.now), batch.bytes);
+        let (committed, excess) = batch.colour_from(committed, excess);
         self.committed.give_back(committed);
         self.excess.give_back(excess);
         false

@@ -27,7 +27,7 @@ struct Tokens {
 
 pub(crate) struct SingleRate {
     own: Arc<Tokens>,
-    heir: Option<Arc<Tokens>>,
+    recipient: Option<Arc<Tokens>>,
     donors: Vec<Arc<Tokens>>,
 }
 
@@ -35,26 +35,26 @@ impl SingleRate {
     pub(super) fn new(&Settings { rate, burst, .. }: &Settings) -> Result<Self, String> {
         check_depth("`burst`", burst)?;
         let own = Tokens { source: TokenSource::new(rate), bucket: TokenBucket::new(burst) };
-        Ok(Self { own: Arc::new(own), heir: None, donors: Vec::new() })
+        Ok(Self { own: Arc::new(own), recipient: None, donors: Vec::new() })
     }
 
-    pub(super) fn give_spare_to(&mut self, heir: &mut Self) {
-        self.heir = Some(Arc::clone(&heir.own));
-        heir.donors.push(Arc::clone(&self.own));
+    pub(super) fn give_spare_to(&mut self, recipient: &mut Self) {
+        self.recipient = Some(Arc::clone(&recipient.own));
+        recipient.donors.push(Arc::clone(&self.own));
     }
 
     pub(super) fn colour(&self, mut batch: Batch) -> bool {
         // A silent donor has no packet to pass its tokens on, so they are fetched.
-        let fresh = self.donors.iter().fold(self.own.source.claim(batch.now), |fresh, donor| {
-            fresh.saturating_add(donor.bucket.borrow(donor.source.claim(batch.now), 0).1)
+        let fresh = self.donors.iter().fold(self.own.source.accrue(batch.now), |fresh, donor| {
+            fresh.saturating_add(donor.bucket.borrow(donor.source.accrue(batch.now), 0).1)
         });
         let (tokens, mut spare) = self.own.bucket.borrow(fresh, batch.bytes);
         let all_green = batch.all_green && tokens == batch.bytes;
         if !all_green {
             spare = spare.saturating_add(self.own.bucket.give_back(batch.police(tokens)));
         }
-        if let Some(heir) = &self.heir {
-            heir.bucket.give_back(spare);
+        if let Some(recipient) = &self.recipient {
+            recipient.bucket.give_back(spare);
         }
         all_green
     }

@@ -31,13 +31,13 @@ impl Srtcm {
     }
 
     pub(super) fn colour(&self, mut batch: Batch) -> bool {
-        let (committed, overflow) = self.committed.borrow(self.rate.claim(batch.now), batch.bytes);
+        let (committed, overflow) = self.committed.borrow(self.rate.accrue(batch.now), batch.bytes);
         if batch.all_green && committed == batch.bytes {
             self.excess.give_back(overflow);
             return true;
         }
         let (excess, _) = self.excess.borrow(overflow, batch.bytes);
-        let (committed, excess) = batch.paint_from(committed, excess);
+        let (committed, excess) = batch.colour_from(committed, excess);
         self.excess.give_back(excess + self.committed.give_back(committed));
         false
     }

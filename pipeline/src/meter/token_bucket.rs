@@ -14,7 +14,7 @@ pub(crate) struct TokenSource {
     /// Bytes a nanosecond, in 64.64 fixed point.
     whole: u64,
     fraction: u64,
-    claimed_until: AtomicU64,
+    accrued_until: AtomicU64,
 }
 
 impl TokenSource {
@@ -24,14 +24,14 @@ impl TokenSource {
         Self {
             whole: (per_nano >> 64) as u64,
             fraction: per_nano as u64,
-            claimed_until: AtomicU64::new(0),
+            accrued_until: AtomicU64::new(0),
         }
     }
 
     /// The tokens made since anyone last asked.
     #[inline]
-    pub(crate) fn claim(&self, now: Nanos) -> u64 {
-        self.made_between(self.claimed_until.fetch_max(now.0, Relaxed).min(now.0), now.0)
+    pub(crate) fn accrue(&self, now: Nanos) -> u64 {
+        self.made_between(self.accrued_until.fetch_max(now.0, Relaxed).min(now.0), now.0)
     }
 
     #[inline]

@@ -12,7 +12,7 @@ const FLOW_BITS: u32 = 10;
 
 /// The ring has room for a bucket of packets this short, within bounds.
 const SHORT_PACKET: u64 = 40;
-const MOST_TRACES: u64 = 1 << 16;
+const MAX_TRACES: u64 = 1 << 16;
 
 /// A trace is one word, so that it needs no ordering: from the top, the ring's lap, the flow's
 /// entry, the length, and the low bits of the virtual time at which it leaves.
@@ -46,7 +46,7 @@ pub(crate) struct TraceQueue {
 
 impl TraceQueue {
     pub(crate) fn new(depth: Bytes) -> Self {
-        let traces = (depth.0 / SHORT_PACKET).clamp(2, MOST_TRACES).next_power_of_two();
+        let traces = (depth.0 / SHORT_PACKET).clamp(2, MAX_TRACES).next_power_of_two();
         let entry = |_| FlowEntry { bytes: AtomicI32::new(0), strikes: AtomicU8::new(0) };
         Self {
             // Every slot starts as if from the lap before the first.

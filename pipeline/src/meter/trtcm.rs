@@ -48,12 +48,12 @@ impl Trtcm {
     #[inline]
     pub(super) fn colour(&self, mut batch: Batch) -> bool {
         let Batch { bytes, now, .. } = batch;
-        let (mut committed, _) = self.committed.borrow(self.committed_rate.claim(now), bytes);
-        let (mut peak, _) = self.peak.borrow(self.peak_rate.claim(now), bytes);
+        let (mut committed, _) = self.committed.borrow(self.committed_rate.accrue(now), bytes);
+        let (mut peak, _) = self.peak.borrow(self.peak_rate.accrue(now), bytes);
         if batch.all_green && committed == bytes && peak == bytes {
             return true;
         }
-        batch.paint(|length, colour| {
+        batch.colour_each(|length, colour| {
             if colour == Colour::Red || !take(&mut peak, length) {
                 Colour::Red
             } else if colour == Colour::Yellow || !take(&mut committed, length) {

@@ -56,11 +56,11 @@ impl LabelTable {
         let (mut operations, mut by_label, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         let mut prefixes = BTreeMap::<Option<usize>, Vec<(IpNet, u32)>>::new();
         for (entry, index) in entries.iter().zip(0..) {
-            let blame = |cause: &str| format!("entry {} of `labels`: {cause}", index + 1);
-            operations.push(operation(entry).map_err(|cause| blame(&cause))?);
+            let error = |cause: &str| format!("entry {} of `labels`: {cause}", index + 1);
+            operations.push(operation(entry).map_err(|cause| error(&cause))?);
             let (label, dst) = (entry.incoming.map(|it| it.0 as usize), entry.dst.map(|it| it.0));
             if !seen.insert((label, dst, &entry.class)) {
-                return Err(blame("an earlier one takes the same frames; remove one"));
+                return Err(error("an earlier one takes the same frames; remove one"));
             }
             if let Some(label) = label {
                 by_label.resize(by_label.len().max(label + 1), NO_ENTRY);
@@ -68,7 +68,7 @@ impl LabelTable {
                 continue;
             }
             let class = entry.class.as_ref().map(|name| {
-                let missing = || blame(&format!("the link has no class {name:?}"));
+                let missing = || error(&format!("the link has no class {name:?}"));
                 numbers.get(name).copied().ok_or_else(missing)
             });
             let everywhere = vec![Ipv4Net::default().into(), Ipv6Net::default().into()];

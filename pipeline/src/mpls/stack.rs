@@ -37,8 +37,8 @@ impl Entry {
 
 #[inline]
 fn put<const N: usize>(frame: &mut [u8], at: usize, bytes: [u8; N]) {
-    if let Some(place) = frame.get_mut(at..).and_then(<[u8]>::first_chunk_mut) {
-        *place = bytes;
+    if let Some(out) = frame.get_mut(at..).and_then(<[u8]>::first_chunk_mut) {
+        *out = bytes;
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) struct Packet {
     /// Zero if the frame carries no IP.
     pub(crate) ip_offset: u16,
     /// Its subscriber's slot.
-    pub(crate) node: u32,
+    pub(crate) slot: u32,
     pub(crate) class: u16,
     pub(crate) colour: Colour,
     /// Refused, and sent the other way instead of being dropped.
@@ -34,7 +34,7 @@ impl Packet {
         length: 0,
         ip_length: 0,
         ip_offset: 0,
-        node: 0,
+        slot: 0,
         class: 0,
         colour: Colour::Green,
         diverted: false,
@@ -226,17 +226,17 @@ impl Selection {
 
 impl IntoIterator for Selection {
     type Item = usize;
-    type IntoIter = Places;
+    type IntoIter = Indexes;
 
     #[inline]
-    fn into_iter(self) -> Places {
-        Places(self)
+    fn into_iter(self) -> Indexes {
+        Indexes(self)
     }
 }
 
-pub(crate) struct Places(Selection);
+pub(crate) struct Indexes(Selection);
 
-impl Iterator for Places {
+impl Iterator for Indexes {
     type Item = usize;
 
     #[inline]

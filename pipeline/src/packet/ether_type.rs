@@ -13,7 +13,7 @@ pub(super) const PPPOE_SESSION: u16 = 0x8864;
 /// The EtherType behind any VLAN tags and a core-stateless label, and where its payload starts.
 #[inline]
 pub(crate) fn after_tags(frame: &[u8]) -> Option<(u16, usize)> {
-    let mut at = label::place(frame);
+    let mut at = label::offset(frame);
     if u16_at(frame, at)? == label::ETHER_TYPE {
         at += usize::from(label::BYTES);
     }

@@ -117,7 +117,7 @@ impl Headers {
         };
         self.read_first_byte(frame, protocol, at + header.len());
         self.traffic_class = *header.get(1)?;
-        self.place_ip(at, u16_at(header, 2).filter(|&claimed| claimed >= 20), length);
+        self.set_ip_extent(at, u16_at(header, 2).filter(|&claimed| claimed >= 20), length);
         Some(())
     }
 
@@ -157,13 +157,13 @@ impl Headers {
         };
         self.traffic_class = (first_word >> 20) as u8;
         let payload = u16_at(header, 4).filter(|&payload| payload > 0 || protocol == 59);
-        self.place_ip(at, payload.map(|payload| payload.saturating_add(40)), length);
+        self.set_ip_extent(at, payload.map(|payload| payload.saturating_add(40)), length);
         Some(())
     }
 
     /// Segmentation offload leaves the length field zero, and a forger may overstate it.
     #[inline]
-    fn place_ip(&mut self, at: usize, claimed: Option<u16>, length: u32) {
+    fn set_ip_extent(&mut self, at: usize, claimed: Option<u16>, length: u32) {
         self.ip_offset = at as u16;
         self.ip_length = claimed.unwrap_or(u16::MAX).min(remaining(length, at));
     }

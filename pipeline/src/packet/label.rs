@@ -52,7 +52,7 @@ impl Label {
 
     #[inline]
     pub(crate) fn read(frame: &[u8]) -> Option<Self> {
-        let at = place(frame);
+        let at = offset(frame);
         // A label is always followed by the frame's own EtherType.
         (u16_at(frame, at)? == ETHER_TYPE && frame.len() >= at + 6)
             .then_some(Self(u16_at(frame, at + 2)?))
@@ -61,14 +61,14 @@ impl Label {
     /// Replaces the label that [`Self::read`] found.
     #[inline]
     pub(crate) fn rewrite(self, frame: &mut [u8]) {
-        let at = place(frame) + 2;
+        let at = offset(frame) + 2;
         frame[at..at + 2].copy_from_slice(&self.0.to_be_bytes());
     }
 
     /// Adds a label, ahead of any that the frame has. False if there is no room.
     #[inline]
     pub(crate) fn push(self, packet: &mut Packet, frames: &mut dyn Frames) -> bool {
-        let at = place(frames.head(packet.handle));
+        let at = offset(frames.head(packet.handle));
         let opened = packet.insert(at, BYTES, frames);
         if opened {
             let shim = u32::from(ETHER_TYPE) << 16 | u32::from(self.0);
@@ -80,12 +80,12 @@ impl Label {
     /// Removes the label that [`Self::read`] found.
     #[inline]
     pub(crate) fn pop(packet: &mut Packet, frames: &mut dyn Frames) -> bool {
-        packet.remove(place(frames.head(packet.handle)), BYTES, frames)
+        packet.remove(offset(frames.head(packet.handle)), BYTES, frames)
     }
 }
 
 #[inline]
-pub(super) fn place(frame: &[u8]) -> usize {
+pub(super) fn offset(frame: &[u8]) -> usize {
     let is_tag = |tag: &usize| u16_at(frame, 12 + 4 * tag).is_some_and(vlan::is_tag);
     12 + 4 * (0..MAX_TAGS).take_while(is_tag).count()
 }

@@ -1,10 +1,10 @@
 //! How frames go back to the driver: paced, and then sent or freed a burst at a time.
 
-mod ledger;
-mod outbox;
+mod accounting;
 mod pacer;
-mod waits;
+mod sojourn_times;
+mod tx_buffer;
 
-pub(crate) use ledger::Ledger;
-pub(crate) use outbox::Outbox;
+pub(crate) use accounting::Accounting;
 pub(crate) use pacer::{Pacer, STALL_CREDIT};
+pub(crate) use tx_buffer::TxBuffer;

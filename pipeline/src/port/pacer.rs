@@ -9,7 +9,7 @@ pub(crate) const STALL_CREDIT: Nanos = Nanos::from_millis(1);
 const FRACTION: u32 = (1 << ByteTime::FRACTION_BITS) - 1;
 
 /// Eighteen minutes, in nanoseconds.
-const MOST_CREDIT: u64 = 1 << 40;
+const MAX_CREDIT: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Pacer {
@@ -61,7 +61,7 @@ impl Pacer {
     /// The bytes, up to `most`, that it can be charged before it allows no more.
     #[inline(always)]
     pub(crate) fn allowed(&self, now: Nanos, most: u32) -> u32 {
-        let credit = Nanos((now - self.ready).0.min(MOST_CREDIT) + 1);
+        let credit = Nanos((now - self.ready).0.min(MAX_CREDIT) + 1);
         if self.byte_time.times(most) <= u128::from(credit.0 << ByteTime::FRACTION_BITS) {
             return most;
         }

@@ -3,7 +3,7 @@
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
-use super::service::{GUARANTEED, Gauges, ServiceClass, rate_at};
+use super::service::{GUARANTEED, ServiceClass, ServiceStats, rate_at};
 use crate::{
     base::sync::Relaxed,
     classify::PrefixTable,
@@ -55,8 +55,8 @@ impl Policer {
         match old {
             Some(old) if old.terms == terms => return Arc::clone(old),
             Some(old) => {
-                let (kept, _) = old.bucket.borrow(old.source.claim(now), depth.0);
-                bucket.borrow(source.claim(now), depth.0 - kept);
+                let (kept, _) = old.bucket.borrow(old.source.accrue(now), depth.0);
+                bucket.borrow(source.accrue(now), depth.0 - kept);
             }
             None => {}
         }
@@ -77,7 +77,7 @@ impl Reservation {
     #[inline]
     pub(crate) fn conforms(&self, ip_length: u16, now: Nanos) -> bool {
         let tokens = ip_length.max(self.min_packet);
-        self.policer.bucket.spend(self.policer.source.claim(now), tokens.into())
+        self.policer.bucket.spend(self.policer.source.accrue(now), tokens.into())
     }
 }
 
@@ -96,7 +96,7 @@ impl ReservedFlows {
         flows: &[ReservedFlow],
         (previous, now): (Option<&Self>, Nanos),
         hasher: FlowHasher,
-        gauges: &Gauges,
+        stats: &ServiceStats,
     ) -> Self {
         let old = previous.iter().flat_map(|old| &old.reservations);
         let old: HashMap<_, _> = old.map(|old| (old.id, &old.policer)).collect();
@@ -129,7 +129,7 @@ impl ReservedFlows {
         };
         let reservations = Vec::from_iter(flows.iter().map(reservation));
         let guaranteed = reservations.iter().filter(|it| it.class.service() == GUARANTEED);
-        gauges.guaranteed.store(guaranteed.map(|it| rate_at(it.class.0).0).sum(), Relaxed);
+        stats.guaranteed.store(guaranteed.map(|it| rate_at(it.class.0).0).sum(), Relaxed);
         let shapes = PrefixTable::new(shapes.into_iter().map(|(to, bits)| (to.into(), bits)));
         Self { hasher, shapes, filters, reservations }
     }

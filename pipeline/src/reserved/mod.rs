@@ -9,6 +9,6 @@ mod settings;
 pub(crate) use flows::Reservation;
 pub use flows::{ReservedFlow, ReservedFlows};
 pub use service::ServiceUsage;
-pub(crate) use service::{GUARANTEED, Gauges, RATE_STEPS, SERVICES, ServiceClass, rate_at};
+pub(crate) use service::{GUARANTEED, RATE_STEPS, SERVICES, ServiceClass, ServiceStats, rate_at};
 
 pub use settings::{MAX_PREDICTIVE_CLASSES, ReservationAdmission, ReservationSettings};

@@ -63,13 +63,13 @@ pub struct ServiceUsage {
 
 /// They last through a reload. One core writes the usage, and a control thread the rate.
 #[derive(Default)]
-pub(crate) struct Gauges {
+pub(crate) struct ServiceStats {
     /// The sum of the guaranteed rates, in bits a second.
     pub(crate) guaranteed: AtomicU64,
     usage: [(AtomicU64, AtomicU64); SERVICES],
 }
 
-impl Gauges {
+impl ServiceStats {
     #[inline]
     pub(crate) fn record(&self, service: usize, ip_bytes: u16, delay: Nanos) {
         let (bytes, max_delay) = &self.usage[service];

@@ -1,12 +1,12 @@
 //! Queues for classes, each with its own discipline and perhaps a shaper. A higher priority is
-//! always served first, and queues of one priority take [`Turns`]: Kartvelishvili and
+//! always served first, and queues of one priority take [`Arbiter`]: Kartvelishvili and
 //! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.2 and 4.1.
 
 use std::{cmp::Ordering, mem, sync::Arc};
 
 use super::{
-    Claim, Context, Discipline, Queued,
-    arbiter::{Forget, Head, Turns},
+    Context, Discipline, Entitlement, Queued,
+    arbiter::{Arbiter, Forget, Head},
 };
 use crate::{
     admission::Progress,
@@ -25,7 +25,7 @@ const LARGE_GROUP: usize = BURST / 4;
 
 pub(super) struct ClassQueue {
     pub(super) discipline: Box<dyn Discipline>,
-    pub(super) claim: Claim,
+    pub(super) entitlement: Entitlement,
     /// Its priority's place among the link's, from the highest.
     pub(super) level: usize,
     pub(super) shaper: Pacer,
@@ -65,7 +65,7 @@ impl ClassQueue {
 pub(super) struct ClassQueues {
     queues: Box<[ClassQueue]>,
     of_class: Arc<[u8]>,
-    levels: Box<[Box<dyn Turns>]>,
+    levels: Box<[Box<dyn Arbiter>]>,
     /// The queues that have packets and take turns, and those that wait for their shapers.
     eligible: Selection,
     held: Selection,
@@ -83,16 +83,16 @@ impl ClassQueues {
     pub(super) fn new(
         queues: Box<[ClassQueue]>,
         of_class: Arc<[u8]>,
-        levels: Box<[Box<dyn Turns>]>,
+        levels: Box<[Box<dyn Arbiter>]>,
     ) -> Self {
         let (eligible, held) = Default::default();
         let unmatched = of_class.last().map_or(0, |&index| index.into());
-        let ClassQueue { level, claim, .. } = &queues[unmatched];
+        let ClassQueue { level, entitlement, .. } = &queues[unmatched];
         let peers = queues.iter().filter(|queue| queue.level == *level);
-        let weights: u64 = peers.map(|queue| u64::from(queue.claim.weight)).sum();
+        let weights: u64 = peers.map(|queue| u64::from(queue.entitlement.weight)).sum();
         let yielded = |queue: &ClassQueue| match queue.level.cmp(level) {
             Ordering::Less => 0,
-            Ordering::Equal => ((u64::from(claim.weight) << 16) / weights) as u32,
+            Ordering::Equal => ((u64::from(entitlement.weight) << 16) / weights) as u32,
             Ordering::Greater => 1 << 16,
         };
         Self {
@@ -116,7 +116,7 @@ impl ClassQueues {
             self.held.remove(index);
             self.eligible.insert(index);
             let head = Head { arrived: cx.now, ..queue.head(cx) };
-            self.levels[queue.level].join(index as u32, &queue.claim, head);
+            self.levels[queue.level].join(index as u32, &queue.entitlement, head);
         } else {
             self.held.insert(index);
             self.first_release = self.first_release.min(queue.shaper.ready);
@@ -158,7 +158,7 @@ impl ClassQueues {
 
     #[inline]
     fn is_priority(&self, queue: &ClassQueue) -> bool {
-        queue.level + 1 < self.levels.len() || queue.claim.latency_critical
+        queue.level + 1 < self.levels.len() || queue.entitlement.latency_critical
     }
 }
 
@@ -177,10 +177,10 @@ impl Discipline for ClassQueues {
             let (mut group, mut bytes) = (Selection::default(), 0);
             // An empty queue takes one packet at a time, so that queues join in the order of arrival.
             let end = if self.queues[index].packets == 0 { first + 1 } else { burst.len };
-            for place in waiting.within(Selection::first(end)) {
-                let packet = &burst.packets[place];
+            for position in waiting.within(Selection::first(end)) {
+                let packet = &burst.packets[position];
                 let belongs = self.queue_of(packet) == index;
-                group.insert_if(place, belongs);
+                group.insert_if(position, belongs);
                 bytes += u64::from(cx.wire.cost(packet.length)) * u64::from(belongs);
             }
             waiting = waiting.without(group);
@@ -188,9 +188,9 @@ impl Discipline for ClassQueues {
                 if group.len() >= LARGE_GROUP {
                     return discipline.enqueue_burst(burst, group, cx);
                 }
-                for place in group {
+                for position in group {
                     discipline
-                        .enqueue(Queued::new(burst.packets[place], burst.arrived, cx.wire), cx);
+                        .enqueue(Queued::new(burst.packets[position], burst.arrived, cx.wire), cx);
                 }
             });
         }
@@ -234,9 +234,9 @@ impl Discipline for ClassQueues {
         }
     }
 
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
         let queue = self.queues.iter_mut().find(|queue| queue.packets > 0)?;
-        queue.with(cx, |discipline, cx| discipline.surrender(cx))
+        queue.with(cx, |discipline, cx| discipline.drain_one(cx))
     }
 
     fn ready_at(&self) -> Nanos {
@@ -244,8 +244,8 @@ impl Discipline for ClassQueues {
     }
 
     fn link_went_idle(&mut self, _: Nanos) {
-        for turns in &mut self.levels {
-            while turns.forget(Forget::Any).is_some() {}
+        for arbiter in &mut self.levels {
+            while arbiter.forget(Forget::Any).is_some() {}
         }
     }
 

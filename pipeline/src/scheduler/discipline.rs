@@ -7,7 +7,7 @@ use crate::{
     base::random::Random,
     counters::{DropReason, Event, Lane},
     packet::{Burst, Frames, Packet, Selection, Wire, ip},
-    port::{Ledger, Outbox, Pacer},
+    port::{Accounting, Pacer, TxBuffer},
     units::{Backlog, Nanos},
 };
 
@@ -35,7 +35,7 @@ pub(crate) struct Context<'a> {
     pub(crate) wire: Wire,
     pub(crate) pool: &'a mut PacketPool,
     pub(crate) frames: &'a mut dyn Frames,
-    pub(crate) ledger: &'a mut Ledger,
+    pub(crate) accounting: &'a mut Accounting,
     pub(crate) random: &'a mut Random,
     /// Tallies since the context was made: bytes that arrived with priority, drops and ECN marks.
     pub(crate) priority_bytes: u64,
@@ -47,22 +47,27 @@ impl Context<'_> {
     #[inline(always)]
     pub(crate) fn drop(&mut self, packet: &Packet, reason: DropReason) {
         self.drops += 1;
-        self.ledger.drop(packet.handle, reason, self.frames);
+        self.accounting.drop(packet.handle, reason, self.frames);
     }
 
     /// Drops arrivals for want of room.
     #[inline]
-    pub(crate) fn turn_away(&mut self, burst: &Burst, chosen: Selection) {
+    pub(crate) fn tail_drop(&mut self, burst: &Burst, chosen: Selection) {
         self.drops += chosen.len() as u64;
-        self.ledger.drop_all((burst, chosen), DropReason::QueueFull, self.frames);
+        self.accounting.drop_all((burst, chosen), DropReason::QueueFull, self.frames);
     }
 
     /// Hands a dequeued packet on, and returns its cost.
     #[inline]
-    pub(crate) fn send(&mut self, next: &Queued, shaper: &mut Pacer, outbox: &mut Outbox) -> u32 {
+    pub(crate) fn send(
+        &mut self,
+        next: &Queued,
+        shaper: &mut Pacer,
+        tx_buffer: &mut TxBuffer,
+    ) -> u32 {
         shaper.charge(next.cost);
-        self.ledger.counters.delays[next.lane as usize].record(self.now - next.arrived);
-        outbox.push(&next.packet);
+        self.accounting.counters.delays[next.lane as usize].record(self.now - next.arrived);
+        tx_buffer.push(&next.packet);
         next.cost
     }
 
@@ -86,7 +91,7 @@ impl Context<'_> {
         };
         if mark(self.frames.head_mut(packet.handle), packet.ip_offset) {
             self.marks += 1;
-            self.ledger.counters.count(Event::EcnMarked);
+            self.accounting.counters.count(Event::EcnMarked);
         } else if signal == Signal::Congestion {
             self.drop(packet, reason);
             return false;
@@ -106,7 +111,7 @@ pub(crate) trait Discipline: Send {
 
     /// Gives up any packet that is first of its flow, whatever the rates say, and drops none.
     /// Once this is called, `dequeue` never is again; `enqueue` may be.
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued>;
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued>;
 
     /// The packet that `dequeue` would give, if that can be told beforehand.
     fn head(&self, _pool: &PacketPool) -> Option<Head> {
@@ -147,23 +152,23 @@ pub(crate) trait Discipline: Send {
     fn send_next(
         &mut self,
         shaper: &mut Pacer,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> Option<u32> {
-        self.dequeue(cx).map(|next| cx.send(&next, shaper, outbox))
+        self.dequeue(cx).map(|next| cx.send(&next, shaper, tx_buffer))
     }
 
-    /// Dequeues while the link's shaper and the outbox allow. Returns the bytes charged, and
+    /// Dequeues while the link's shaper and the TX buffer allow. Returns the bytes charged, and
     /// whether it ran out of packets.
     fn dequeue_burst(
         &mut self,
         shaper: &mut Pacer,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> (u64, bool) {
         let mut charged = 0;
-        while shaper.allows(cx.now) && outbox.has_room() {
-            let Some(bytes) = self.send_next(shaper, outbox, cx) else { return (charged, true) };
+        while shaper.allows(cx.now) && tx_buffer.has_room() {
+            let Some(bytes) = self.send_next(shaper, tx_buffer, cx) else { return (charged, true) };
             charged += u64::from(bytes);
         }
         (charged, false)
@@ -173,7 +178,7 @@ pub(crate) trait Discipline: Send {
     fn dequeue_reserved(
         &mut self,
         _shaper: &mut Pacer,
-        _outbox: &mut Outbox,
+        _outbox: &mut TxBuffer,
         _cx: &mut Context,
     ) -> u64 {
         0

@@ -175,7 +175,7 @@ pub(super) fn enqueue_burst(
     }
     // The threshold refuses only in overload, which counting these any sooner would not end.
     scheduler.losses().count_drops(refused.len() as u32);
-    cx.turn_away(burst, refused);
+    cx.tail_drop(burst, refused);
 }
 
 /// False if the arrival must go instead. Above its limit, as it can be after a reload, the buffer

@@ -8,8 +8,8 @@
 use serde::Deserialize;
 
 use super::{
-    Claim,
-    arbiter::{Forget, Head, Turns},
+    Entitlement,
+    arbiter::{Arbiter, Forget, Head},
 };
 use crate::{
     base::prefetch::warm,
@@ -41,7 +41,7 @@ impl Settings {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Member {
+struct QueueState {
     /// Below zero after a packet whose cost was not known beforehand.
     deficit: i64,
     quantum: u32,
@@ -52,7 +52,7 @@ struct Member {
     is_resting: bool,
 }
 
-impl Member {
+impl QueueState {
     /// What an empty queue has by `round`. One that is not known has long been empty.
     fn savings(&self, round: u64) -> i64 {
         let rounds = if self.is_resting { (round - self.round).min(1 << 16) } else { 1 << 16 };
@@ -68,7 +68,7 @@ pub(super) struct Drr {
     /// The empty queues, in the order in which they emptied.
     resting: ActiveList,
     links: Links,
-    members: Box<[Member]>,
+    states: Box<[QueueState]>,
 }
 
 impl Drr {
@@ -79,25 +79,27 @@ impl Drr {
             rounds: [0; 2],
             resting: ActiveList::EMPTY,
             links: Links::new(queues),
-            members: vec![Member::default(); queues as usize].into(),
+            states: vec![QueueState::default(); queues as usize].into(),
         }
     }
 }
 
-impl Turns for Drr {
+impl Arbiter for Drr {
     fn remembers(&self) -> bool {
         true
     }
 
     #[inline]
-    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
-        let (member, list) = (&mut self.members[queue as usize], u8::from(!claim.latency_critical));
-        let deficit = member.savings(self.rounds[usize::from(member.list)]).min(head.cost.into());
-        if member.is_resting {
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head) {
+        let (state, list) =
+            (&mut self.states[queue as usize], u8::from(!entitlement.latency_critical));
+        let deficit = state.savings(self.rounds[usize::from(state.list)]).min(head.cost.into());
+        if state.is_resting {
             self.resting.remove(queue, &mut self.links);
         }
-        let (quantum, round) = (self.quantum * claim.weight, self.rounds[usize::from(list)]);
-        *member = Member { deficit, quantum, head_cost: head.cost, list, round, is_resting: false };
+        let (quantum, round) = (self.quantum * entitlement.weight, self.rounds[usize::from(list)]);
+        *state =
+            QueueState { deficit, quantum, head_cost: head.cost, list, round, is_resting: false };
         self.lists[usize::from(list)].append(queue, &mut self.links);
     }
 
@@ -106,42 +108,41 @@ impl Turns for Drr {
         let list = self.lists.iter_mut().find(|list| !list.is_empty())?;
         loop {
             let (queue, begins) = list.visit();
-            let member = &mut self.members[queue as usize];
+            let state = &mut self.states[queue as usize];
             if begins {
-                let round = &mut self.rounds[usize::from(member.list)];
-                *round = (*round).max(member.round + 1);
-                (member.round, member.deficit) =
-                    (*round, member.deficit + i64::from(member.quantum));
+                let round = &mut self.rounds[usize::from(state.list)];
+                *round = (*round).max(state.round + 1);
+                (state.round, state.deficit) = (*round, state.deficit + i64::from(state.quantum));
             }
-            if member.deficit >= member.head_cost.max(1).into() {
+            if state.deficit >= state.head_cost.max(1).into() {
                 return Some(queue);
             }
-            list.end_turn(&self.links);
+            list.end_visit(&self.links);
         }
     }
 
     #[inline]
     fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
         let queues = self.lists[1].upcoming(queues, &self.links);
-        warm(queues.iter().map(|&queue| self.members[queue as usize].quantum));
+        warm(queues.iter().map(|&queue| self.states[queue as usize].quantum));
         queues
     }
 
     #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
-        self.members[queue as usize].deficit -= i64::from(cost);
+        self.states[queue as usize].deficit -= i64::from(cost);
         self.head_dropped(queue, head);
     }
 
     #[inline]
     fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
-        let member = &mut self.members[queue as usize];
+        let state = &mut self.states[queue as usize];
         match head {
-            Some(head) => member.head_cost = head.cost,
+            Some(head) => state.head_cost = head.cost,
             None => {
-                self.lists[usize::from(member.list)].remove(queue, &mut self.links);
+                self.lists[usize::from(state.list)].remove(queue, &mut self.links);
                 self.resting.append(queue, &mut self.links);
-                member.is_resting = true;
+                state.is_resting = true;
             }
         }
     }
@@ -149,11 +150,11 @@ impl Turns for Drr {
     #[inline]
     fn forget(&mut self, which: Forget) -> Option<u32> {
         let (queue, _) = self.resting.visit();
-        let member = self.members.get_mut(queue as usize)?;
-        let savings = member.savings(self.rounds[usize::from(member.list)]);
+        let state = self.states.get_mut(queue as usize)?;
+        let savings = state.savings(self.rounds[usize::from(state.list)]);
         (matches!(which, Forget::Any) || savings == FULL_FRAME.into()).then(|| {
             self.resting.remove(queue, &mut self.links);
-            *member = Member::default();
+            *state = QueueState::default();
             queue
         })
     }

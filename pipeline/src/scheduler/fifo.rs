@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     admission::Progress,
-    aqm::{Aqm, Codel, CodelState, EarlyDrop, Holding},
+    aqm::{Aqm, Codel, CodelState, EarlyDrop, FlowOccupancy},
     counters::{DropReason, Lane},
     packet::{Burst, Selection},
     table::flow_table::FlowTable,
@@ -28,7 +28,7 @@ pub(crate) struct Settings {
 #[derive(Clone, Copy, Default)]
 struct Flow {
     bytes: u64,
-    holding: Holding,
+    occupancy: FlowOccupancy,
 }
 
 pub(super) struct Fifo {
@@ -81,7 +81,7 @@ impl Fifo {
         let Queued { packet, cost, moved, .. } = arrival;
         if let (Some(early_drop), false) = (&mut self.early_drop, moved) {
             let signal =
-                early_drop.judge((packet.colour, cost), &mut flow.holding, cx.now, cx.random);
+                early_drop.judge((packet.colour, cost), &mut flow.occupancy, cx.now, cx.random);
             if !cx.survives(signal, &packet, DropReason::QueueWred) {
                 return;
             }
@@ -96,7 +96,7 @@ impl Fifo {
             thresholds.entered(cost, self.backlog.bytes);
         }
         if let Some(early_drop) = &mut self.early_drop {
-            early_drop.entered((packet.colour, cost), &mut flow.holding, cx.now);
+            early_drop.entered((packet.colour, cost), &mut flow.occupancy, cx.now);
         }
         flow.bytes += u64::from(cost);
         self.backlog.add(cost);
@@ -126,7 +126,7 @@ impl Discipline for Fifo {
     #[inline]
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued> {
         loop {
-            let next = self.surrender(cx)?;
+            let next = self.drain_one(cx)?;
             let Some((codel, state)) = &mut self.codel else { return Some(next) };
             let (sojourn, left) = (cx.now - next.arrived, self.backlog.bytes);
             let signal = codel.judge(state, sojourn, left, self.service, cx.now);
@@ -137,21 +137,21 @@ impl Discipline for Fifo {
     }
 
     #[inline]
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
         let next @ Queued { packet, cost, .. } = self.packets.pop(cx.pool)?;
         self.backlog.remove(cost);
         if let Some(thresholds) = &mut self.thresholds {
             thresholds.left(cost);
         }
-        let mut leave = |holding: &mut Holding| {
+        let mut leave = |occupancy: &mut FlowOccupancy| {
             if let Some(early_drop) = &mut self.early_drop {
-                early_drop.left((packet.colour, cost), holding, cx.now);
+                early_drop.left((packet.colour, cost), occupancy, cx.now);
             }
         };
         match self.flows.as_mut().and_then(|flows| Some((flows.find(packet.flow)?, flows))) {
-            None => leave(&mut Holding::default()),
+            None => leave(&mut FlowOccupancy::default()),
             Some((slot, flows)) => {
-                leave(&mut flows[slot].holding);
+                leave(&mut flows[slot].occupancy);
                 flows[slot].bytes -= u64::from(cost);
                 if flows[slot].bytes == 0 {
                     flows.remove(slot);

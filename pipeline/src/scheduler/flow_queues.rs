@@ -1,11 +1,11 @@
-//! A queue for each flow, served in the order that some [`Turns`] gives: Kartvelishvili and
+//! A queue for each flow, served in the order that some [`Arbiter`] gives: Kartvelishvili and
 //! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.3 and 3.4.
 
 use std::sync::Arc;
 
 use super::{
-    Claim, Context, Discipline, PacketPool, Queued, Queueing,
-    arbiter::{Forget, Head, Turns},
+    Context, Discipline, Entitlement, PacketPool, Queued, Queueing,
+    arbiter::{Arbiter, Forget, Head},
     drop_rule::{self, Losses},
     flow_buffer::{FairScheduler, FlowBuffer, FlowQueue, LOOK_AHEAD},
 };
@@ -68,9 +68,9 @@ impl FairShare {
 }
 
 pub(super) struct FlowQueues<T> {
-    turns: T,
+    arbiter: T,
     flows: FlowTable<Flow>,
-    claims: Arc<[Claim]>,
+    entitlements: Arc<[Entitlement]>,
     buffer: FlowBuffer,
     service: ByteTime,
     aqm: Aqm,
@@ -79,13 +79,13 @@ pub(super) struct FlowQueues<T> {
     loaded: usize,
 }
 
-impl<T: Turns> FlowQueues<T> {
-    /// `turns` has room for `queueing.flows()` queues.
-    pub(super) fn new(turns: T, queueing: &Queueing) -> Self {
+impl<T: Arbiter> FlowQueues<T> {
+    /// `arbiter` has room for `queueing.flows()` queues.
+    pub(super) fn new(arbiter: T, queueing: &Queueing) -> Self {
         Self {
-            turns,
+            arbiter,
             flows: FlowTable::new(queueing.flows()),
-            claims: Arc::clone(&queueing.claims),
+            entitlements: Arc::clone(&queueing.entitlements),
             buffer: FlowBuffer::new(queueing.limit, queueing.flows()),
             service: ByteTime::at(queueing.rate),
             aqm: queueing.aqm.clone(),
@@ -98,11 +98,11 @@ impl<T: Turns> FlowQueues<T> {
     #[inline]
     fn list(&mut self, id: FlowId, now: Nanos) -> Option<u32> {
         for _ in 0..FORGOTTEN_PER_NEW_FLOW {
-            let Some(ended) = self.turns.forget(Forget::Ended(now)) else { break };
+            let Some(ended) = self.arbiter.forget(Forget::Ended(now)) else { break };
             self.flows.remove(ended);
         }
         self.flows.insert(id, Flow::default()).or_else(|| {
-            self.flows.remove(self.turns.forget(Forget::Any)?);
+            self.flows.remove(self.arbiter.forget(Forget::Any)?);
             self.flows.insert(id, Flow::default())
         })
     }
@@ -110,7 +110,7 @@ impl<T: Turns> FlowQueues<T> {
     /// Loads what it takes to send a packet of each of the next flows, and to rank the one after.
     fn load_ahead(&mut self, pool: &PacketPool) {
         let (Self { flows, buffer, .. }, slots) = (&*self, &mut [0; LOOK_AHEAD]);
-        let slots = self.turns.load_ahead(slots).iter().copied();
+        let slots = self.arbiter.load_ahead(slots).iter().copied();
         let list = |slot| flows.peek(slot).queue.list;
         warm(
             slots.clone().map(|slot| u32::from(list(slot).is_empty()) ^ buffer.longest.touch(slot)),
@@ -131,7 +131,7 @@ impl<T: Turns> FlowQueues<T> {
         let head = self.flows[slot].queue.list.first(cx.pool).map(Head::of);
         if head.is_none() {
             self.share.change_flows(-1);
-            if !self.turns.remembers() {
+            if !self.arbiter.remembers() {
                 self.flows.remove(slot);
             }
         }
@@ -139,7 +139,7 @@ impl<T: Turns> FlowQueues<T> {
     }
 }
 
-impl<T: Turns> Discipline for FlowQueues<T> {
+impl<T: Arbiter> Discipline for FlowQueues<T> {
     fn enqueue(&mut self, arrival: Queued, cx: &mut Context) {
         drop_rule::enqueue(self, arrival, cx);
     }
@@ -155,7 +155,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
             self.load_ahead(cx.pool);
         }
         self.loaded = self.loaded.saturating_sub(1);
-        let slot = self.turns.next()?;
+        let slot = self.arbiter.next()?;
         let next = loop {
             // CoDel spares a flow's last packet, so there is always one.
             let next = self.take_head(slot, cx)?;
@@ -169,16 +169,16 @@ impl<T: Turns> Discipline for FlowQueues<T> {
         };
         self.share.count(next.cost);
         let head = self.head_left(slot, cx);
-        self.turns.served(slot, next.cost, head);
+        self.arbiter.served(slot, next.cost, head);
         Some(next)
     }
 
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
         self.push_out(self.buffer.longest.longest()?, cx)
     }
 
     fn link_went_idle(&mut self, _: Nanos) {
-        while let Some(slot) = self.turns.forget(Forget::Any) {
+        while let Some(slot) = self.arbiter.forget(Forget::Any) {
             self.flows.remove(slot);
         }
     }
@@ -196,7 +196,7 @@ impl<T: Turns> Discipline for FlowQueues<T> {
     }
 }
 
-impl<T: Turns> FairScheduler for FlowQueues<T> {
+impl<T: Arbiter> FairScheduler for FlowQueues<T> {
     type Flow = Flow;
 
     const QUEUES_THIN_FLOWS: bool = true;
@@ -240,15 +240,15 @@ impl<T: Turns> FairScheduler for FlowQueues<T> {
             return cx.drop(packet, DropReason::QueueFull);
         };
 
-        let claim = &self.claims[usize::from(packet.class)];
-        arrival.lane = if claim.latency_critical { Lane::Priority } else { Lane::Backlogged };
-        if claim.latency_critical && !arrival.moved {
+        let entitlement = &self.entitlements[usize::from(packet.class)];
+        arrival.lane = if entitlement.latency_critical { Lane::Priority } else { Lane::Backlogged };
+        if entitlement.latency_critical && !arrival.moved {
             cx.priority_bytes += u64::from(arrival.cost);
         }
         let queue = &mut self.flows[slot].queue;
         if queue.list.is_empty() {
             self.share.change_flows(1);
-            self.turns.join(slot, claim, Head::of(&arrival));
+            self.arbiter.join(slot, entitlement, Head::of(&arrival));
         }
         self.buffer.push((slot, queue), arrival, cx.pool);
     }
@@ -256,7 +256,7 @@ impl<T: Turns> FairScheduler for FlowQueues<T> {
     fn push_out(&mut self, slot: u32, cx: &mut Context) -> Option<Queued> {
         let taken = self.take_head(slot, cx)?;
         let head = self.head_left(slot, cx);
-        self.turns.head_dropped(slot, head);
+        self.arbiter.head_dropped(slot, head);
         Some(taken)
     }
 }

@@ -18,7 +18,8 @@ impl FlowThresholds {
         let (buffer, rate) = (queueing.limit.bytes, queueing.rate.map_or(1, |rate| rate.0));
         let part =
             |of: u64| (u128::from(buffer) * u128::from(of.min(rate)) / u128::from(rate)) as u64;
-        let thresholds = queueing.claims.iter().map(|claim| part(claim.guarantee.0)).collect();
+        let thresholds =
+            queueing.entitlements.iter().map(|entitlement| part(entitlement.guarantee.0)).collect();
         Self { thresholds, buffer, headroom, full_headroom: headroom }
     }
 

@@ -7,14 +7,14 @@
 
 use std::sync::Arc;
 
-use super::{Claim, Context, Discipline, Queued, Queueing, Scheduler};
+use super::{Context, Discipline, Entitlement, Queued, Queueing, Scheduler};
 use crate::{
     admission::Progress,
     base::sync::Relaxed,
     counters::Lane,
     packet::{Burst, FULL_FRAME, Packet, Selection},
-    port::{Outbox, Pacer},
-    reserved::{GUARANTEED, Gauges, RATE_STEPS, SERVICES, ServiceClass, rate_at},
+    port::{Pacer, TxBuffer},
+    reserved::{GUARANTEED, RATE_STEPS, SERVICES, ServiceClass, ServiceStats, rate_at},
     units::{Backlog, Nanos, Rate},
 };
 
@@ -22,14 +22,14 @@ use crate::{
 const HEAD_START: Nanos = Nanos::from_millis(1);
 
 /// They get at least this part of the link, or packets that outlive their reservation could starve.
-const LEAST_PART: u64 = 100;
+const MIN_PART: u64 = 100;
 
-pub(crate) struct Services {
+pub(crate) struct ReservedQueues {
     queues: [Box<dyn Discipline>; SERVICES],
     /// The queues that may have packets.
     busy: Selection,
     best_effort: Box<dyn Discipline>,
-    gauges: Arc<Gauges>,
+    stats: Arc<ServiceStats>,
     link_rate: Rate,
     /// Paces the guaranteed flows: at which rate, and with how much unused time saved up.
     pacer: Pacer,
@@ -37,18 +37,18 @@ pub(crate) struct Services {
     credit: Nanos,
 }
 
-impl Services {
+impl ReservedQueues {
     /// All queues together can count on `packets` places. No one of them takes more than half.
     pub(crate) fn new(
         best_effort: Box<dyn Discipline>,
         link: &Queueing,
         packets: u32,
-        gauges: Arc<Gauges>,
+        stats: Arc<ServiceStats>,
     ) -> Self {
         let limit = Backlog { packets: (packets / 2).max(1), bytes: 1 << 31 };
-        let claim = |step| Claim::new(None, Some(rate_at(step)), false);
-        let claims = (0..RATE_STEPS).map(claim).collect();
-        let queueing = Queueing { claims, ..Queueing::plain(link.rate, link.wire, limit) };
+        let entitlement = |step| Entitlement::new(None, Some(rate_at(step)), false);
+        let entitlements = (0..RATE_STEPS).map(entitlement).collect();
+        let queueing = Queueing { entitlements, ..Queueing::plain(link.rate, link.wire, limit) };
         let queues = std::array::from_fn(|service| match service {
             GUARANTEED => Scheduler::VirtualClock {}.build(&queueing),
             _ => Scheduler::fifo().build(&queueing),
@@ -57,7 +57,7 @@ impl Services {
             queues,
             busy: Selection::default(),
             best_effort,
-            gauges,
+            stats,
             link_rate: link.rate.unwrap_or(Rate(0)),
             pacer: Pacer::default(),
             paced_at: Rate(0),
@@ -75,8 +75,8 @@ impl Services {
             self.queues[service].link_went_idle(cx.now);
             return None;
         };
-        self.gauges.record(service, next.packet.ip_length, cx.now - next.arrived);
-        Some(as_it_came(next, service, cx))
+        self.stats.record(service, next.packet.ip_length, cx.now - next.arrived);
+        Some(restore_class(next, service, cx))
     }
 
     /// The next packet that goes ahead of best effort.
@@ -88,7 +88,7 @@ impl Services {
     #[inline]
     fn take_due(&mut self, cx: &mut Context) -> Option<Queued> {
         let next = self.pacer.allows(cx.now).then(|| self.take(GUARANTEED, cx))??;
-        let rate = Rate(self.gauges.guaranteed.load(Relaxed).max(self.link_rate.0 / LEAST_PART));
+        let rate = Rate(self.stats.guaranteed.load(Relaxed).max(self.link_rate.0 / MIN_PART));
         if rate != self.paced_at {
             let head_start = self.link_rate.bytes_in(HEAD_START).0 + 2 * u64::from(FULL_FRAME);
             self.pacer.byte_time = Pacer::new(Some(rate)).byte_time;
@@ -100,9 +100,9 @@ impl Services {
     }
 }
 
-/// Undoes what [`Services::enqueue`] did to suit a service's queue.
+/// Undoes what [`ReservedQueues::enqueue`] did to suit a service's queue.
 #[inline]
-fn as_it_came(mut queued: Queued, service: usize, cx: &Context) -> Queued {
+fn restore_class(mut queued: Queued, service: usize, cx: &Context) -> Queued {
     let class = match service {
         GUARANTEED => ServiceClass(queued.packet.class),
         _ => ServiceClass::new(service, Rate(0)),
@@ -115,7 +115,7 @@ fn is_reserved(packet: &Packet) -> bool {
     ServiceClass::of(packet).is_some()
 }
 
-impl Discipline for Services {
+impl Discipline for ReservedQueues {
     fn enqueue(&mut self, mut arrival: Queued, cx: &mut Context) {
         let Some(class) = ServiceClass::of(&arrival.packet) else {
             return self.best_effort.enqueue(arrival, cx);
@@ -149,39 +149,39 @@ impl Discipline for Services {
     fn dequeue_burst(
         &mut self,
         shaper: &mut Pacer,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> (u64, bool) {
         let mut charged = 0;
-        while !self.busy.is_empty() && shaper.allows(cx.now) && outbox.has_room() {
-            let Some(bytes) = self.send_next(shaper, outbox, cx) else { return (charged, true) };
+        while !self.busy.is_empty() && shaper.allows(cx.now) && tx_buffer.has_room() {
+            let Some(bytes) = self.send_next(shaper, tx_buffer, cx) else { return (charged, true) };
             charged += u64::from(bytes);
         }
-        let (rest, ran_out) = self.best_effort.dequeue_burst(shaper, outbox, cx);
+        let (rest, ran_out) = self.best_effort.dequeue_burst(shaper, tx_buffer, cx);
         (charged + rest, ran_out && self.busy.is_empty())
     }
 
     fn dequeue_reserved(
         &mut self,
         shaper: &mut Pacer,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> u64 {
         let mut charged = 0;
         while shaper.allows(cx.now)
-            && outbox.has_room()
+            && tx_buffer.has_room()
             && let Some(next) = self.take_reserved(cx)
         {
-            charged += u64::from(cx.send(&next, shaper, outbox));
+            charged += u64::from(cx.send(&next, shaper, tx_buffer));
         }
         charged
     }
 
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
         let held = self.busy.into_iter().find_map(|service| {
-            self.queues[service].surrender(cx).map(|held| as_it_came(held, service, cx))
+            self.queues[service].drain_one(cx).map(|held| restore_class(held, service, cx))
         });
-        held.or_else(|| self.best_effort.surrender(cx))
+        held.or_else(|| self.best_effort.drain_one(cx))
     }
 
     fn ready_at(&self) -> Nanos {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::{
-    Claim, Discipline,
-    arbiter::Turns,
+    Discipline, Entitlement,
+    arbiter::Arbiter,
     class_queues::{ClassQueue, ClassQueues, MAX_QUEUES},
     drr::{self, Drr},
     fifo::{self, Fifo},
@@ -55,7 +55,7 @@ pub(crate) struct Queueing {
     pub(crate) limit: Backlog,
     pub(crate) aqm: Aqm,
     /// For a flow of each class.
-    pub(crate) claims: Arc<[Claim]>,
+    pub(crate) entitlements: Arc<[Entitlement]>,
     pub(crate) frame_sizes: FrameSizes,
     /// Present if classes have queues of their own.
     pub(crate) layout: Option<Arc<Layout>>,
@@ -64,16 +64,16 @@ pub(crate) struct Queueing {
 #[derive(Debug)]
 pub(crate) struct Layout {
     /// From the highest priority down.
-    pub(crate) queues: Vec<QueuePlan>,
+    pub(crate) queues: Vec<QueueSpec>,
     pub(crate) of_class: Arc<[u8]>,
 }
 
 #[derive(Debug)]
-pub(crate) struct QueuePlan {
+pub(crate) struct QueueSpec {
     pub(crate) scheduler: Scheduler,
     pub(crate) queueing: Queueing,
     pub(crate) priority: u8,
-    pub(crate) claim: Claim,
+    pub(crate) entitlement: Entitlement,
     /// The shaper's rate, and the time that it may save up.
     pub(crate) shape: Option<(Rate, Nanos)>,
 }
@@ -86,7 +86,7 @@ impl Queueing {
             wire,
             limit,
             aqm: Aqm::None,
-            claims: [Claim::default()].into(),
+            entitlements: [Entitlement::default()].into(),
             frame_sizes: FrameSizes::between(0, u32::MAX),
             layout: None,
         }
@@ -175,8 +175,8 @@ impl Scheduler {
         if let Some(layout) = &queueing.layout {
             return Box::new(self.compose(layout, queueing));
         }
-        fn by_flow(turns: impl Turns + 'static, queueing: &Queueing) -> Box<dyn Discipline> {
-            Box::new(FlowQueues::new(turns, queueing))
+        fn by_flow(arbiter: impl Arbiter + 'static, queueing: &Queueing) -> Box<dyn Discipline> {
+            Box::new(FlowQueues::new(arbiter, queueing))
         }
         let csfq = |settings: &stateless::CsfqSettings, variant| {
             let scheme = Csfq::new(settings, variant, queueing);
@@ -203,7 +203,7 @@ impl Scheduler {
     }
 
     /// How queues of one priority share.
-    fn turns_for_classes(&self, rate: Option<Rate>) -> Box<dyn Turns> {
+    fn arbiter_for_classes(&self, rate: Option<Rate>) -> Box<dyn Arbiter> {
         let queues = MAX_QUEUES as u32;
         match self {
             Self::Wrr {} => Box::new(Wrr::new(queues)),
@@ -215,21 +215,21 @@ impl Scheduler {
     }
 
     fn compose(&self, layout: &Layout, link: &Queueing) -> ClassQueues {
-        let mut priorities: Vec<_> = layout.queues.iter().map(|plan| plan.priority).collect();
+        let mut priorities: Vec<_> = layout.queues.iter().map(|spec| spec.priority).collect();
         priorities.dedup();
-        let packets_of = |plan: &QueuePlan| u64::from(plan.queueing.limit.packets);
+        let packets_of = |spec: &QueueSpec| u64::from(spec.queueing.limit.packets);
         let planned: u64 = layout.queues.iter().map(packets_of).sum();
-        let queue = |plan: &QueuePlan| {
+        let queue = |spec: &QueueSpec| {
             // The driver may have memory for fewer packets than were planned.
             let packets =
-                (packets_of(plan) * u64::from(link.limit.packets) / planned).max(1) as u32;
-            let limit = Backlog { packets, ..plan.queueing.limit };
+                (packets_of(spec) * u64::from(link.limit.packets) / planned).max(1) as u32;
+            let limit = Backlog { packets, ..spec.queueing.limit };
             ClassQueue {
-                discipline: plan.scheduler.build(&Queueing { limit, ..plan.queueing.clone() }),
-                claim: plan.claim,
-                level: priorities.partition_point(|&priority| priority > plan.priority),
-                shaper: Pacer::new(plan.shape.map(|(rate, _)| rate)),
-                credit: plan.shape.map_or(Nanos::ZERO, |(_, credit)| credit),
+                discipline: spec.scheduler.build(&Queueing { limit, ..spec.queueing.clone() }),
+                entitlement: spec.entitlement,
+                level: priorities.partition_point(|&priority| priority > spec.priority),
+                shaper: Pacer::new(spec.shape.map(|(rate, _)| rate)),
+                credit: spec.shape.map_or(Nanos::ZERO, |(_, credit)| credit),
                 packets: 0,
                 random: None,
             }
@@ -237,7 +237,7 @@ impl Scheduler {
         ClassQueues::new(
             layout.queues.iter().map(queue).collect(),
             Arc::clone(&layout.of_class),
-            priorities.iter().map(|_| self.turns_for_classes(link.rate)).collect(),
+            priorities.iter().map(|_| self.arbiter_for_classes(link.rate)).collect(),
         )
     }
 }

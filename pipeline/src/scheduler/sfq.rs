@@ -3,67 +3,67 @@
 //! time is the start tag of the packet in service.
 
 use super::{
-    Claim,
-    arbiter::{Forget, Head, Turns},
-    tag_board::{ORIGIN, Stage, TagBoard},
+    Entitlement,
+    arbiter::{Arbiter, Forget, Head},
+    pifo::{ORIGIN, Pifo, Status},
 };
 
 pub(super) struct Sfq {
-    board: TagBoard,
+    pifo: Pifo,
     virtual_time: u64,
 }
 
 impl Sfq {
     pub(super) fn new(queues: u32) -> Self {
-        Self { board: TagBoard::new(queues), virtual_time: ORIGIN }
+        Self { pifo: Pifo::new(queues), virtual_time: ORIGIN }
     }
 
     #[inline]
     pub(super) fn knows(&self, queue: u32) -> bool {
-        self.board[queue].stage.is_some()
+        self.pifo[queue].status.is_some()
     }
 }
 
-impl Turns for Sfq {
+impl Arbiter for Sfq {
     fn remembers(&self) -> bool {
         true
     }
 
     #[inline]
-    fn join(&mut self, queue: u32, claim: &Claim, _: Head) {
-        let start = self.board.last_tag(queue).max(self.virtual_time);
-        (self.board[queue].tag, self.board[queue].claim) = (start, *claim);
-        self.board.put(queue, Stage::Waiting, start);
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, _: Head) {
+        let start = self.pifo.last_tag(queue).max(self.virtual_time);
+        (self.pifo[queue].tag, self.pifo[queue].entitlement) = (start, *entitlement);
+        self.pifo.put(queue, Status::Waiting, start);
     }
 
     #[inline]
     fn next(&mut self) -> Option<u32> {
-        self.board.first(Stage::Waiting).map(|(_, queue)| queue)
+        self.pifo.first(Status::Waiting).map(|(_, queue)| queue)
     }
 
     #[inline]
     fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
-        self.board.load_ahead(queues)
+        self.pifo.load_ahead(queues)
     }
 
     #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
-        let member = &mut self.board[queue];
-        self.virtual_time = member.tag;
-        member.tag += member.span(cost);
+        let state = &mut self.pifo[queue];
+        self.virtual_time = state.tag;
+        state.tag += state.span(cost);
         self.head_dropped(queue, head);
-        self.board.rewind_if_due(&mut self.virtual_time);
+        self.pifo.rewind_if_due(&mut self.virtual_time);
     }
 
     #[inline]
     fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
-        let stage = if head.is_some() { Stage::Waiting } else { Stage::Ahead };
-        self.board.put(queue, stage, self.board[queue].tag);
+        let status = if head.is_some() { Status::Waiting } else { Status::Ahead };
+        self.pifo.put(queue, status, self.pifo[queue].tag);
     }
 
     #[inline]
     fn forget(&mut self, which: Forget) -> Option<u32> {
         let until = if matches!(which, Forget::Any) { u64::MAX } else { self.virtual_time };
-        self.board.take(Stage::Ahead, until)
+        self.pifo.take(Status::Ahead, until)
     }
 }

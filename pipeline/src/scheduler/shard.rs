@@ -2,47 +2,53 @@
 
 use super::{Context, Discipline};
 use crate::{
-    port::{Outbox, Pacer},
-    shard::{SPARE, Turn, View, urgent_lead},
+    port::{Pacer, TxBuffer},
+    shard::{NextPacket, PeerView, SPARE, priority_lead},
     units::Nanos,
 };
 
 /// When a shard may take its turn, given when the link may next send.
 #[inline]
-pub(crate) fn due(turn: Turn, view: View, shaper: &Pacer) -> Nanos {
-    match turn {
-        Turn::Urgent => shaper.ready - urgent_lead(shaper),
-        Turn::At(turn) if view.is_ahead(turn) => shaper.ready + SPARE,
-        Turn::At(_) => shaper.ready,
+pub(crate) fn due(next_packet: NextPacket, view: PeerView, shaper: &Pacer) -> Nanos {
+    match next_packet {
+        NextPacket::Priority => shaper.ready - priority_lead(shaper),
+        NextPacket::Backlogged(next_packet) if view.is_ahead(next_packet) => shaper.ready + SPARE,
+        NextPacket::Backlogged(_) => shaper.ready,
     }
 }
 
 pub(crate) trait Shard: Discipline {
     /// Keeps up with the other shards.
-    fn follow(&mut self, view: View);
+    fn follow(&mut self, view: PeerView);
 
     /// The virtual time of the next backlogged packet, if there is one.
-    fn backlog_turn(&self) -> Option<u64>;
+    fn backlog_tag(&self) -> Option<u64>;
 
-    fn is_urgent(&self) -> bool;
+    fn has_priority_packet(&self) -> bool;
 
     #[inline]
-    fn turn(&self) -> Option<Turn> {
-        if self.is_urgent() { Some(Turn::Urgent) } else { self.backlog_turn().map(Turn::At) }
+    fn next_packet(&self) -> Option<NextPacket> {
+        if self.has_priority_packet() {
+            Some(NextPacket::Priority)
+        } else {
+            self.backlog_tag().map(NextPacket::Backlogged)
+        }
     }
 
     /// Dequeues while it is this shard's turn. Returns the bytes charged.
-    fn dequeue_turns(
+    fn dequeue_due(
         &mut self,
-        view: View,
+        view: PeerView,
         shaper: &mut Pacer,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> u32 {
         let mut charged = 0;
-        while outbox.has_room()
-            && self.turn().is_some_and(|turn| due(turn, view, shaper) <= cx.now)
-            && let Some(bytes) = self.send_next(shaper, outbox, cx)
+        while tx_buffer.has_room()
+            && self
+                .next_packet()
+                .is_some_and(|next_packet| due(next_packet, view, shaper) <= cx.now)
+            && let Some(bytes) = self.send_next(shaper, tx_buffer, cx)
         {
             charged += bytes;
         }

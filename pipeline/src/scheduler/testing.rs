@@ -5,7 +5,7 @@ use crate::{
     base::random::Random,
     counters::DropReason,
     packet::{FlowId, Frames, Handle, Packet, Wire},
-    port::Ledger,
+    port::Accounting,
     units::{Backlog, Nanos, Rate},
 };
 
@@ -51,27 +51,27 @@ impl Frames for NoBytes {
     }
 }
 
-pub(super) struct Rig {
+pub(super) struct Harness {
     pool: PacketPool,
     frames: NoBytes,
-    ledger: Ledger,
+    accounting: Accounting,
     random: Random,
 }
 
-impl Rig {
+impl Harness {
     pub(super) fn new(packets: u32) -> Self {
-        let (frames, ledger) = Default::default();
-        Self { pool: PacketPool::new(packets), frames, ledger, random: Random::new(1) }
+        let (frames, accounting) = Default::default();
+        Self { pool: PacketPool::new(packets), frames, accounting, random: Random::new(1) }
     }
 
     pub(super) fn at(&mut self, now: Nanos) -> Context<'_> {
-        let Self { pool, frames, ledger, random } = self;
+        let Self { pool, frames, accounting, random } = self;
         Context {
             now,
             wire: WIRE,
             pool,
             frames,
-            ledger,
+            accounting,
             random,
             priority_bytes: 0,
             drops: 0,
@@ -81,7 +81,7 @@ impl Rig {
 
     /// The packets dropped since the last call.
     pub(super) fn dropped(&mut self) -> Vec<Handle> {
-        self.ledger.flush(&mut self.frames);
+        self.accounting.flush(&mut self.frames);
         std::mem::take(&mut self.frames.0)
     }
 }

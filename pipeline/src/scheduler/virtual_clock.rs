@@ -6,10 +6,10 @@
 //! left, and share its turns by weight.
 
 use super::{
-    Claim,
-    arbiter::{Forget, Head, Turns},
+    Entitlement,
+    arbiter::{Arbiter, Forget, Head},
+    pifo::{Pifo, Status},
     sfq::Sfq,
-    tag_board::{Stage, TagBoard},
 };
 use crate::{
     packet::FULL_FRAME,
@@ -17,7 +17,7 @@ use crate::{
 };
 
 pub(super) struct VirtualClock {
-    reserved: TagBoard,
+    reserved: Pifo,
     rate: Rate,
     /// The sum of the waiting queues' guarantees.
     guaranteed: u128,
@@ -29,7 +29,7 @@ pub(super) struct VirtualClock {
 impl VirtualClock {
     pub(super) fn new(rate: Option<Rate>, queues: u32) -> Self {
         Self {
-            reserved: TagBoard::new(queues),
+            reserved: Pifo::new(queues),
             rate: rate.unwrap_or_default(),
             guaranteed: 0,
             others: Sfq::new(queues),
@@ -40,14 +40,14 @@ impl VirtualClock {
 
     #[inline]
     fn is_reserved(&self, queue: u32) -> bool {
-        self.reserved[queue].stage.is_some()
+        self.reserved[queue].status.is_some()
     }
 
     /// A reserved queue's clock after `cost` more bytes.
     #[inline]
     fn after(&self, queue: u32, cost: u32) -> u64 {
-        let member = &self.reserved[queue];
-        member.tag.saturating_add(member.claim.guaranteed_byte.span(cost).0)
+        let state = &self.reserved[queue];
+        state.tag.saturating_add(state.entitlement.guaranteed_byte.span(cost).0)
     }
 
     /// No clock may fall behind real time, which would save up credit.
@@ -55,7 +55,7 @@ impl VirtualClock {
     fn stamp(&mut self, queue: u32, clock: u64, head: Head) {
         self.reserved[queue].tag = clock.max(head.arrived.0);
         self.others_clock = self.others_clock.max(head.arrived.0);
-        self.reserved.put(queue, Stage::Waiting, self.after(queue, head.cost));
+        self.reserved.put(queue, Status::Waiting, self.after(queue, head.cost));
     }
 
     fn set_guaranteed(&mut self, guaranteed: u128) {
@@ -67,27 +67,29 @@ impl VirtualClock {
     }
 }
 
-impl Turns for VirtualClock {
+impl Arbiter for VirtualClock {
     fn remembers(&self) -> bool {
         true
     }
 
     #[inline]
-    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head) {
         // A flow whose packets change class keeps its first claim until it is forgotten.
         if !self.is_reserved(queue) {
-            if claim.guarantee.0 == 0 || self.others.knows(queue) {
-                return self.others.join(queue, claim, head);
+            if entitlement.guarantee.0 == 0 || self.others.knows(queue) {
+                return self.others.join(queue, entitlement, head);
             }
-            self.reserved[queue].claim = *claim;
+            self.reserved[queue].entitlement = *entitlement;
         }
-        self.set_guaranteed(self.guaranteed + u128::from(self.reserved[queue].claim.guarantee.0));
+        self.set_guaranteed(
+            self.guaranteed + u128::from(self.reserved[queue].entitlement.guarantee.0),
+        );
         self.stamp(queue, self.reserved.last_tag(queue), head);
     }
 
     #[inline]
     fn next(&mut self) -> Option<u32> {
-        let Some((stamp, reserved)) = self.reserved.first(Stage::Waiting) else {
+        let Some((stamp, reserved)) = self.reserved.first(Status::Waiting) else {
             return self.others.next();
         };
         let others_stamp = self.others_clock.saturating_add(self.others_byte.span(FULL_FRAME).0);
@@ -120,11 +122,11 @@ impl Turns for VirtualClock {
     fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
         match head {
             _ if !self.is_reserved(queue) => self.others.head_dropped(queue, head),
-            Some(head) => self.reserved.put(queue, Stage::Waiting, self.after(queue, head.cost)),
+            Some(head) => self.reserved.put(queue, Status::Waiting, self.after(queue, head.cost)),
             None => {
-                let guarantee = self.reserved[queue].claim.guarantee;
+                let guarantee = self.reserved[queue].entitlement.guarantee;
                 self.set_guaranteed(self.guaranteed - u128::from(guarantee.0));
-                self.reserved.put(queue, Stage::Ahead, self.reserved[queue].tag);
+                self.reserved.put(queue, Status::Ahead, self.reserved[queue].tag);
             }
         }
     }
@@ -132,6 +134,6 @@ impl Turns for VirtualClock {
     #[inline]
     fn forget(&mut self, which: Forget) -> Option<u32> {
         let until = if let Forget::Ended(now) = which { now.0 } else { u64::MAX };
-        self.others.forget(which).or_else(|| self.reserved.take(Stage::Ahead, until))
+        self.others.forget(which).or_else(|| self.reserved.take(Status::Ahead, until))
     }
 }

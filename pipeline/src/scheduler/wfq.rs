@@ -8,9 +8,9 @@
 use serde::Deserialize;
 
 use super::{
-    Claim,
-    arbiter::{Forget, Head, Turns},
-    tag_board::{ORIGIN, Stage, TagBoard},
+    Entitlement,
+    arbiter::{Arbiter, Forget, Head},
+    pifo::{ORIGIN, Pifo, Status},
 };
 use crate::units::Bytes;
 
@@ -29,10 +29,10 @@ impl Settings {
 }
 
 /// Service is turned into rounds at the latest when this much has gathered.
-const MOST_UNCOUNTED: i64 = 1 << 50;
+const MAX_UNCOUNTED: i64 = 1 << 50;
 
 pub(super) struct Wfq {
-    board: TagBoard,
+    pifo: Pifo,
     promptness: u64,
     round: u64,
     /// Of the queues that bit-by-bit round robin is serving: those waiting and those ahead.
@@ -43,8 +43,8 @@ pub(super) struct Wfq {
 
 impl Wfq {
     pub(super) fn new(settings: &Settings, queues: u32) -> Self {
-        let promptness = settings.promptness.0 << Claim::STRIDE_BITS;
-        Self { board: TagBoard::new(queues), promptness, round: ORIGIN, weights: 0, uncounted: 0 }
+        let promptness = settings.promptness.0 << Entitlement::STRIDE_BITS;
+        Self { pifo: Pifo::new(queues), promptness, round: ORIGIN, weights: 0, uncounted: 0 }
     }
 
     /// Brings `round` up to date. It speeds up each time that it passes the end of a queue.
@@ -52,75 +52,73 @@ impl Wfq {
         while self.weights > 0 {
             let step = self.uncounted.max(0) / self.weights;
             let reached = self.round + step as u64;
-            let Some(queue) = self.board.take(Stage::Ahead, reached) else {
+            let Some(queue) = self.pifo.take(Status::Ahead, reached) else {
                 (self.round, self.uncounted) = (reached, self.uncounted - step * self.weights);
                 break;
             };
             self.end(queue);
         }
-        self.board.rewind_if_due(&mut self.round);
+        self.pifo.rewind_if_due(&mut self.round);
     }
 
     /// What the queue got beyond `round`, or short of it, is settled with the others.
     fn end(&mut self, queue: u32) {
-        let (tag, weight) = (self.board[queue].tag, i64::from(self.board[queue].claim.weight));
+        let (tag, weight) = (self.pifo[queue].tag, i64::from(self.pifo[queue].entitlement.weight));
         self.uncounted -= tag.wrapping_sub(self.round) as i64 * weight;
         self.weights -= weight;
         if self.weights == 0 {
             (self.round, self.uncounted) = (self.round.max(tag), 0);
         }
-        self.board.put(queue, Stage::Remembered, tag + self.promptness);
+        self.pifo.put(queue, Status::Remembered, tag + self.promptness);
     }
 }
 
-impl Turns for Wfq {
+impl Arbiter for Wfq {
     fn remembers(&self) -> bool {
         true
     }
 
     #[inline]
-    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head) {
         self.count_rounds();
-        let last = self.board.last_tag(queue);
-        let member = &mut self.board[queue];
-        if member.stage != Some(Stage::Ahead) {
-            (member.tag, member.claim) = (self.round, *claim);
-            self.weights += i64::from(claim.weight);
+        let last = self.pifo.last_tag(queue);
+        let state = &mut self.pifo[queue];
+        if state.status != Some(Status::Ahead) {
+            (state.tag, state.entitlement) = (self.round, *entitlement);
+            self.weights += i64::from(entitlement.weight);
         }
-        let bid = last.max(self.round - self.promptness) + member.span(head.cost);
-        self.board.put(queue, Stage::Waiting, bid);
+        let bid = last.max(self.round - self.promptness) + state.span(head.cost);
+        self.pifo.put(queue, Status::Waiting, bid);
     }
 
     #[inline]
     fn next(&mut self) -> Option<u32> {
-        self.board.first(Stage::Waiting).map(|(_, queue)| queue)
+        self.pifo.first(Status::Waiting).map(|(_, queue)| queue)
     }
 
     #[inline]
     fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
-        self.board.load_ahead(queues)
+        self.pifo.load_ahead(queues)
     }
 
     #[inline]
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>) {
-        let member = &mut self.board[queue];
-        member.tag += member.span(cost);
-        self.uncounted += member.span(cost) as i64 * i64::from(member.claim.weight);
+        let state = &mut self.pifo[queue];
+        state.tag += state.span(cost);
+        self.uncounted += state.span(cost) as i64 * i64::from(state.entitlement.weight);
         self.head_dropped(queue, head);
-        if self.uncounted > MOST_UNCOUNTED {
+        if self.uncounted > MAX_UNCOUNTED {
             self.count_rounds();
         }
     }
 
     #[inline]
     fn head_dropped(&mut self, queue: u32, head: Option<Head>) {
-        let member = &self.board[queue];
+        let state = &self.pifo[queue];
         match head {
-            Some(head) => {
-                self.board.put(queue, Stage::Waiting, member.tag + member.span(head.cost))
-            }
+            Some(head) => self.pifo.put(queue, Status::Waiting, state.tag + state.span(head.cost)),
             None => {
-                self.board.put(queue, Stage::Ahead, member.tag);
+                self.pifo.put(queue, Status::Ahead, state.tag);
                 self.count_rounds();
             }
         }
@@ -129,12 +127,12 @@ impl Turns for Wfq {
     #[inline]
     fn forget(&mut self, which: Forget) -> Option<u32> {
         if matches!(which, Forget::Ended(_)) {
-            return self.board.take(Stage::Remembered, self.round);
+            return self.pifo.take(Status::Remembered, self.round);
         }
-        if self.board.first(Stage::Remembered).is_none() {
-            let queue = self.board.take(Stage::Ahead, u64::MAX)?;
+        if self.pifo.first(Status::Remembered).is_none() {
+            let queue = self.pifo.take(Status::Ahead, u64::MAX)?;
             self.end(queue);
         }
-        self.board.take(Stage::Remembered, u64::MAX)
+        self.pifo.take(Status::Remembered, u64::MAX)
     }
 }

@@ -3,8 +3,8 @@
 //! Robin with every packet costing one.
 
 use super::{
-    Claim,
-    arbiter::{Head, Turns},
+    Entitlement,
+    arbiter::{Arbiter, Head},
     drr::{self, Drr},
 };
 use crate::units::Bytes;
@@ -22,14 +22,14 @@ fn counted(head: Head) -> Head {
     Head { cost: 1, ..head }
 }
 
-impl Turns for Wrr {
+impl Arbiter for Wrr {
     fn remembers(&self) -> bool {
         false
     }
 
     #[inline]
-    fn join(&mut self, queue: u32, claim: &Claim, head: Head) {
-        self.0.join(queue, claim, counted(head));
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head) {
+        self.0.join(queue, entitlement, counted(head));
     }
 
     #[inline]

@@ -9,7 +9,7 @@ mod peers;
 mod rates;
 mod shared_clock;
 
-pub(crate) use peers::{Peers, Totals, View};
+pub(crate) use peers::{PeerView, Peers, Totals};
 pub(crate) use rates::Rates;
 pub(crate) use shared_clock::{Replica, SharedClock};
 
@@ -23,31 +23,31 @@ pub(crate) const SPARE: Nanos = Nanos::from_micros(200);
 
 /// How far ahead of the link a priority packet may go: more than other shards' bursts put it in debt.
 #[inline]
-pub(crate) fn urgent_lead(link: &Pacer) -> Nanos {
+pub(crate) fn priority_lead(link: &Pacer) -> Nanos {
     SPARE + link.byte_time.span(4 * FULL_FRAME)
 }
 
 /// What a shard would send next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Turn {
+pub(crate) enum NextPacket {
     /// A priority packet.
-    Urgent,
+    Priority,
     /// A backlogged packet at this virtual time.
-    At(u64),
+    Backlogged(u64),
 }
 
 /// What the shards of a link, or of one site on it, have in common.
-pub(crate) struct Commons {
-    pub(crate) ceiling: SharedClock,
+pub(crate) struct SharedShaper {
+    pub(crate) clock: SharedClock,
     pub(crate) peers: Peers,
     /// Among subscribers: what those who wait at a site ask for, and what a bundle's have been served.
     pub(crate) demand: Rates,
     pub(crate) served: Rates,
 }
 
-impl Commons {
+impl SharedShaper {
     pub(crate) fn new(shards: usize) -> Self {
         let (demand, served) = (Rates::new(shards), Rates::new(shards));
-        Self { ceiling: SharedClock::default(), peers: Peers::new(shards), demand, served }
+        Self { clock: SharedClock::default(), peers: Peers::new(shards), demand, served }
     }
 }

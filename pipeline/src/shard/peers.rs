@@ -9,7 +9,7 @@ use crate::{
 const LEAD: u64 = 8 * FULL_FRAME as u64;
 
 /// Service that a shard missed, as when its core stalled, is owed to it only up to this.
-const MOST_OWED: u64 = 8 * LEAD;
+const MAX_OWED: u64 = 8 * LEAD;
 
 const NO_BACKLOG: u64 = u64::MAX;
 
@@ -42,8 +42,8 @@ impl Totals {
 }
 
 #[repr(align(64))]
-struct Standing {
-    next_turn: AtomicU64,
+struct Tags {
+    next_tag: AtomicU64,
     virtual_time: AtomicU64,
 }
 
@@ -51,49 +51,49 @@ struct Standing {
 #[repr(align(64))]
 struct Report([AtomicU64; 7]);
 
-pub(crate) struct Peers(Box<[(Standing, Report)]>);
+pub(crate) struct Peers(Box<[(Tags, Report)]>);
 
 /// How the other shards stand.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct View {
+pub(crate) struct PeerView {
     /// The earliest turn that a backlogged shard is waiting for.
     pub(crate) earliest: Option<u64>,
     pub(crate) furthest: u64,
 }
 
-impl View {
+impl PeerView {
     #[inline]
-    pub(crate) fn is_ahead(self, turn: u64) -> bool {
-        self.earliest.is_some_and(|earliest| turn > earliest + LEAD)
+    pub(crate) fn is_ahead(self, tag: u64) -> bool {
+        self.earliest.is_some_and(|earliest| tag > earliest + LEAD)
     }
 
     /// The least that this shard's virtual time should be. Without a backlog it is owed nothing.
     #[inline]
     pub(crate) fn floor(self, backlogged: bool) -> u64 {
         let level = if backlogged { 0 } else { self.earliest.unwrap_or(self.furthest) };
-        level.max(self.furthest.saturating_sub(MOST_OWED))
+        level.max(self.furthest.saturating_sub(MAX_OWED))
     }
 }
 
 impl Peers {
     pub(super) fn new(shards: usize) -> Self {
         let slot = |_| {
-            let (next_turn, virtual_time) = (AtomicU64::new(NO_BACKLOG), AtomicU64::new(0));
-            (Standing { next_turn, virtual_time }, Report([0; _].map(AtomicU64::new)))
+            let (next_tag, virtual_time) = (AtomicU64::new(NO_BACKLOG), AtomicU64::new(0));
+            (Tags { next_tag, virtual_time }, Report([0; _].map(AtomicU64::new)))
         };
         Self((0..shards).map(slot).collect())
     }
 
-    fn others(&self, shard: usize) -> impl Iterator<Item = &(Standing, Report)> {
+    fn others(&self, shard: usize) -> impl Iterator<Item = &(Tags, Report)> {
         self.0[..shard].iter().chain(&self.0[shard + 1..])
     }
 
     /// Writes only what has changed, so that readers keep their copies of the cache line.
     #[inline]
-    pub(crate) fn publish(&self, shard: usize, next_turn: Option<u64>, virtual_time: u64) {
-        let standing = &self.0[shard].0;
-        let next_turn = (&standing.next_turn, next_turn.unwrap_or(NO_BACKLOG));
-        for (word, value) in [next_turn, (&standing.virtual_time, virtual_time)] {
+    pub(crate) fn publish(&self, shard: usize, next_tag: Option<u64>, virtual_time: u64) {
+        let tags = &self.0[shard].0;
+        let next_tag = (&tags.next_tag, next_tag.unwrap_or(NO_BACKLOG));
+        for (word, value) in [next_tag, (&tags.virtual_time, virtual_time)] {
             if word.load(Relaxed) != value {
                 word.store(value, Relaxed);
             }
@@ -101,13 +101,13 @@ impl Peers {
     }
 
     #[inline]
-    pub(crate) fn view(&self, shard: usize) -> View {
+    pub(crate) fn view(&self, shard: usize) -> PeerView {
         let (mut earliest, mut furthest) = (NO_BACKLOG, 0);
-        for (standing, _) in self.others(shard) {
-            earliest = earliest.min(standing.next_turn.load(Relaxed));
-            furthest = furthest.max(standing.virtual_time.load(Relaxed));
+        for (tags, _) in self.others(shard) {
+            earliest = earliest.min(tags.next_tag.load(Relaxed));
+            furthest = furthest.max(tags.virtual_time.load(Relaxed));
         }
-        View { earliest: (earliest != NO_BACKLOG).then_some(earliest), furthest }
+        PeerView { earliest: (earliest != NO_BACKLOG).then_some(earliest), furthest }
     }
 
     #[inline]

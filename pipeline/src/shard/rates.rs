@@ -5,13 +5,13 @@ use crate::{
     units::Nanos,
 };
 
-const MOST_RATES: usize = 7;
+const MAX_RATES: usize = 7;
 
 /// One shard's. A reader may see some rates of one measurement and some of the next.
 #[repr(align(64))]
 struct Row {
     expiry: AtomicU64,
-    rates: [AtomicU64; MOST_RATES],
+    rates: [AtomicU64; MAX_RATES],
 }
 
 pub(crate) struct Rates(Box<[Row]>);
@@ -30,7 +30,7 @@ impl Rates {
         expiry: Nanos,
         now: Nanos,
     ) -> [f64; N] {
-        const { assert!(N <= MOST_RATES) };
+        const { assert!(N <= MAX_RATES) };
         self.0[shard]
             .rates
             .iter()

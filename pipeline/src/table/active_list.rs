@@ -54,7 +54,7 @@ impl ActiveList {
     }
 
     #[inline]
-    pub(crate) fn end_turn(&mut self, links: &Links) {
+    pub(crate) fn end_visit(&mut self, links: &Links) {
         *self = Self { first: links.0[self.first as usize][1], begun: false };
     }
 

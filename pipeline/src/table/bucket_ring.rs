@@ -48,8 +48,8 @@ impl BucketRing {
             && let Some(rank) = self.first_from(from).filter(|&rank| rank <= last)
         {
             let [mut item, tail] = self.buckets[rank as usize % BUCKETS];
-            for place in &mut items[count..] {
-                *place = item;
+            for out in &mut items[count..] {
+                *out = item;
                 count += 1;
                 if item == tail {
                     break;

@@ -9,7 +9,7 @@ use super::{NIL, cow_vec::CowVec};
 const WAYS: usize = 5;
 
 /// The table doubles at this many keys a bucket, when about one bucket in twelve overflows.
-const MOST_PER_BUCKET: usize = 3;
+const MAX_PER_BUCKET: usize = 3;
 
 #[derive(Clone)]
 #[repr(align(64))]
@@ -44,32 +44,32 @@ pub(crate) struct HashIndex {
 impl HashIndex {
     pub(crate) fn with_capacity(keys: usize) -> Self {
         let mut buckets = CowVec::default();
-        buckets.resize(keys / (MOST_PER_BUCKET - 1) + 1);
+        buckets.resize(keys / (MAX_PER_BUCKET - 1) + 1);
         Self { buckets, len: 0 }
     }
 
     #[inline(always)]
-    fn place(&self, key: u64) -> usize {
+    fn position(&self, key: u64) -> usize {
         ((u128::from(key) * self.buckets.len() as u128) >> 64) as usize
     }
 
     /// Where the key is, unless that bucket was full.
     #[inline(always)]
     pub(crate) fn first_bucket(&self, key: u64) -> &Bucket {
-        &self.buckets[self.place(key)]
+        &self.buckets[self.position(key)]
     }
 
-    fn places(&self, key: u64) -> impl Iterator<Item = usize> + use<> {
-        let first = self.place(key);
+    fn positions(&self, key: u64) -> impl Iterator<Item = usize> + use<> {
+        let first = self.position(key);
         (first..self.buckets.len()).chain(0..first)
     }
 
     /// The key's bucket and way.
     fn find(&self, key: u64) -> Option<(usize, usize)> {
-        for place in self.places(key) {
-            let Bucket { keys, values, overflowed } = &self.buckets[place];
+        for position in self.positions(key) {
+            let Bucket { keys, values, overflowed } = &self.buckets[position];
             if let Some(way) = (0..WAYS).find(|&way| keys[way] == key && values[way] != NIL) {
-                return Some((place, way));
+                return Some((position, way));
             }
             if *overflowed == 0 {
                 break;
@@ -79,7 +79,7 @@ impl HashIndex {
     }
 
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
-        self.find(key).map(|(place, way)| self.buckets[place].values[way])
+        self.find(key).map(|(position, way)| self.buckets[position].values[way])
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, u32)> {
@@ -90,14 +90,14 @@ impl HashIndex {
 
     /// Returns the value that the key had.
     pub(crate) fn insert(&mut self, key: u64, value: u32) -> Option<u32> {
-        if let Some((place, way)) = self.find(key) {
-            let old = self.buckets[place].values[way];
+        if let Some((position, way)) = self.find(key) {
+            let old = self.buckets[position].values[way];
             if old != value {
-                self.buckets.get_mut(place).values[way] = value;
+                self.buckets.get_mut(position).values[way] = value;
             }
             return Some(old);
         }
-        if self.len >= MOST_PER_BUCKET * self.buckets.len() {
+        if self.len >= MAX_PER_BUCKET * self.buckets.len() {
             let mut larger = Self::with_capacity(self.len / 3 * 4 + WAYS);
             self.iter().for_each(|(key, value)| larger.add(key, value));
             *self = larger;
@@ -108,8 +108,8 @@ impl HashIndex {
 
     fn add(&mut self, key: u64, value: u32) {
         self.len += 1;
-        for place in self.places(key) {
-            let bucket = self.buckets.get_mut(place);
+        for position in self.positions(key) {
+            let bucket = self.buckets.get_mut(position);
             if let Some(way) = bucket.values.iter().position(|&value| value == NIL) {
                 return (bucket.keys[way], bucket.values[way]) = (key, value);
             }
@@ -119,7 +119,7 @@ impl HashIndex {
 
     pub(crate) fn remove(&mut self, key: u64) -> Option<u32> {
         let (found, way) = self.find(key)?;
-        for passed in self.places(key).take_while(|&place| place != found) {
+        for passed in self.positions(key).take_while(|&position| position != found) {
             self.buckets.get_mut(passed).overflowed -= 1;
         }
         self.len -= 1;

@@ -69,7 +69,7 @@ mod tests {
     #[test]
     fn a_few_keys_with_one_hash_are_all_counted_exactly() {
         let mut hitters = HeavyHitters::default();
-        (0..800).for_each(|turn| hitters.count(turn % 8, 5, 100));
+        (0..800).for_each(|step| hitters.count(step % 8, 5, 100));
         assert_eq!(drained(&mut hitters), Vec::from_iter((0..8).map(|key| (key, 10_000))));
         assert_eq!(drained(&mut hitters), []);
     }
@@ -77,8 +77,8 @@ mod tests {
     #[test]
     fn keys_with_a_fifth_of_a_sets_bytes_stand_out_from_a_crowd() {
         let mut hitters = HeavyHitters::default();
-        for turn in 0..5000 {
-            hitters.count(if turn % 5 < 2 { turn % 5 } else { turn }, 5, 100);
+        for step in 0..5000 {
+            hitters.count(if step % 5 < 2 { step % 5 } else { step }, 5, 100);
         }
         assert_eq!(drained(&mut hitters)[..2], [(0, 100_000), (1, 100_000)]);
     }

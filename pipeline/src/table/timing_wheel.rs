@@ -69,8 +69,8 @@ impl TimingWheel {
         self.position = self.position.max(present.min(self.first));
         let slot = if due <= now { present } else { ((due.0 - 1) >> SLOT_SHIFT) + 1 };
         let slot = slot.max(self.position).min(self.position + SLOTS as u64 - 1);
-        let place = slot as usize % SLOTS;
-        match self.chunks.get_mut(self.slots[place].1 as usize) {
+        let index = slot as usize % SLOTS;
+        match self.chunks.get_mut(self.slots[index].1 as usize) {
             Some(chunk) if (chunk.len as usize) < CHUNK => {
                 chunk.items[chunk.len as usize] = item;
                 chunk.len += 1;
@@ -83,14 +83,14 @@ impl TimingWheel {
     fn add_chunk(&mut self, slot: u64, item: u32) {
         let Some(new) = self.free.pop() else { unreachable!("room was reserved for every item") };
         self.chunks[new as usize] = Chunk { items: [item; CHUNK], len: 1, next: NIL };
-        let place = slot as usize % SLOTS;
-        let (head, tail) = &mut self.slots[place];
+        let index = slot as usize % SLOTS;
+        let (head, tail) = &mut self.slots[index];
         match self.chunks.get_mut(*tail as usize) {
             Some(last) => last.next = new,
             None => *head = new,
         }
         *tail = new;
-        self.occupied[place / 64] |= 1 << (place % 64);
+        self.occupied[index / 64] |= 1 << (index % 64);
         self.first = self.first.min(slot);
     }
 
@@ -101,13 +101,13 @@ impl TimingWheel {
         if slot > now.0 >> SLOT_SHIFT || slot == NONE {
             return &[];
         }
-        let place = slot as usize % SLOTS;
-        let head = self.slots[place].0;
+        let index = slot as usize % SLOTS;
+        let head = self.slots[index].0;
         self.free.push(head);
-        self.slots[place].0 = self.chunks[head as usize].next;
-        if self.slots[place].0 == NIL {
-            self.slots[place].1 = NIL;
-            self.occupied[place / 64] &= !(1 << (place % 64));
+        self.slots[index].0 = self.chunks[head as usize].next;
+        if self.slots[index].0 == NIL {
+            self.slots[index].1 = NIL;
+            self.occupied[index / 64] &= !(1 << (index % 64));
             self.first = self.occupied_from(slot).unwrap_or(NONE);
         }
         self.chunks

@@ -11,7 +11,7 @@ mod weight;
 pub(crate) use depth::{Backlog, Depth};
 pub(crate) use probability::Probability;
 pub use rate::Rate;
-pub(crate) use rate::{ByteTime, LEAST_RATE};
+pub(crate) use rate::{ByteTime, MIN_RATE};
 pub use size::Bytes;
 pub(crate) use text::{by_name_or_table, deserialize_from_text, from_text};
 pub use time::Nanos;

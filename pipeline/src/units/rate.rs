@@ -6,7 +6,7 @@ use super::{Bytes, Nanos, text};
 const BYTE_PER_NANO: u128 = 8_000_000_000;
 
 /// The slowest rate that can be shaped to.
-pub(crate) const LEAST_RATE: Rate = Rate(1000);
+pub(crate) const MIN_RATE: Rate = Rate(1000);
 
 /// Bits a second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -9,19 +9,19 @@
 //! All of it is policing at the ingress. So it is the same on a link and within a subscriber,
 //! and a flow that changes its state never changes queues.
 
-mod line;
+mod state;
 mod table;
 mod tickets;
 
 use std::sync::Arc;
 
-pub(crate) use line::Line;
-use line::Rank;
+pub(crate) use state::DeferState;
+use state::Rank;
 use table::{Flow, State, Table};
 
 use super::{
     Bottleneck, Settings, Thresholds,
-    flow_list::{Moment, span_of_ticks},
+    flow_list::{FlowClock, span_of_ticks},
     gate::UNMEASURED,
     measured_sum::{bytes_per_second, seconds},
 };
@@ -103,23 +103,23 @@ impl Deferral {
     pub(super) fn judge(
         &self,
         (id, bytes): (FlowId, u32),
-        (at, line): (Bottleneck, &Line),
+        (at, defer_state): (Bottleneck, &DeferState),
         (is_protected, is_exempt): (impl FnOnce() -> bool, impl FnOnce() -> bool),
-        (now, moment): (Nanos, Moment),
+        (now, clock): (Nanos, FlowClock),
     ) -> Verdict {
         let entry = self.table.entry(id);
-        let mut flow = entry.map(|entry| entry.read(moment)).unwrap_or_default();
+        let mut flow = entry.map(|entry| entry.read(clock)).unwrap_or_default();
         let verdict = match flow.state {
             State::Unknown if is_protected() => return Verdict::Pass,
             State::Waiting => {
-                self.judge_waiting((&mut flow, bytes), (at, line), is_exempt, (now, moment))
+                self.judge_waiting((&mut flow, bytes), (at, defer_state), is_exempt, (now, clock))
             }
-            _ => self.judge_new((&mut flow, bytes), (at, line), is_exempt, (now, moment)),
+            _ => self.judge_new((&mut flow, bytes), (at, defer_state), is_exempt, (now, clock)),
         };
         if matches!(verdict, Verdict::Wait | Verdict::Drop(_)) {
-            line.note_overload(&at.average(), now);
+            defer_state.note_overload(&at.average(), now);
         }
-        match (verdict, entry.or_else(|| self.table.spare_entry(id, moment))) {
+        match (verdict, entry.or_else(|| self.table.spare_entry(id, clock))) {
             (Verdict::Protect { .. }, Some(entry)) => entry.clear(),
             (_, Some(entry)) => entry.write(id, flow),
             (_, None) => {}
@@ -131,15 +131,15 @@ impl Deferral {
     fn judge_new(
         &self,
         (flow, bytes): (&mut Flow, u32),
-        (at, line): (Bottleneck, &Line),
+        (at, defer_state): (Bottleneck, &DeferState),
         is_exempt: impl FnOnce() -> bool,
-        (now, moment): (Nanos, Moment),
+        (now, clock): (Nanos, FlowClock),
     ) -> Verdict {
-        let starts_burst = flow.last != moment.tick;
-        let rank = self.meter(flow, bytes, moment);
-        let is_overloaded = line.is_overloaded(now);
+        let starts_burst = flow.last != clock.tick;
+        let rank = self.meter(flow, bytes, clock);
+        let is_overloaded = defer_state.is_overloaded(now);
         // A crowd of fast flows must not get its places before anybody has measured it.
-        let is_measured = is_overloaded || moment.since(flow.since) >= UNMEASURED;
+        let is_measured = is_overloaded || clock.since(flow.since) >= UNMEASURED;
         let is_heavy = flow.count > self.page_bytes && is_measured;
         if is_heavy || is_overloaded {
             at.count_idle_time(&self.thresholds, now);
@@ -147,13 +147,13 @@ impl Deferral {
         if is_heavy {
             if at.admit(true) {
                 if flow.state == State::HeldBack {
-                    line.note_resumed_flow();
+                    defer_state.note_resumed_flow();
                 }
             } else if is_exempt() {
                 return Verdict::Pass;
             } else {
                 (flow.state, flow.since, flow.count) =
-                    (State::Waiting, flow.last, line.tickets.take());
+                    (State::Waiting, flow.last, defer_state.tickets.take());
                 return Verdict::Wait;
             }
             return Verdict::Protect { has_waited: false };
@@ -161,8 +161,8 @@ impl Deferral {
         let passes = || {
             let (capacity, may_be_call) =
                 (at.average().capacity, rank != Rank::Page && bytes <= LONGEST_CALL_PACKET);
-            (may_be_call || !starts_burst || line.pass_burst_start(bytes, capacity, now))
-                && line.pass_new((rank, bytes), capacity, &self.thresholds, now)
+            (may_be_call || !starts_burst || defer_state.pass_burst_start(bytes, capacity, now))
+                && defer_state.pass_new((rank, bytes), capacity, &self.thresholds, now)
         };
         if !is_overloaded || passes() {
             return Verdict::PassAsNew;
@@ -178,7 +178,7 @@ impl Deferral {
 
     /// Counts a packet against its flow's thin rate.
     #[inline]
-    fn meter(&self, flow: &mut Flow, bytes: u32, now: Moment) -> Rank {
+    fn meter(&self, flow: &mut Flow, bytes: u32, now: FlowClock) -> Rank {
         if flow.state == State::Unknown {
             *flow = Flow { state: State::Started, last: now.tick, since: now.tick, count: bytes };
             return Rank::First;
@@ -208,32 +208,32 @@ impl Deferral {
     fn judge_waiting(
         &self,
         (flow, bytes): (&mut Flow, u32),
-        (at, line): (Bottleneck, &Line),
+        (at, defer_state): (Bottleneck, &DeferState),
         is_exempt: impl FnOnce() -> bool,
-        (now, moment): (Nanos, Moment),
+        (now, clock): (Nanos, FlowClock),
     ) -> Verdict {
         at.count_idle_time(&self.thresholds, now);
-        if line.tickets.answer(flow.count) {
-            line.note_resumed_flow();
+        if defer_state.tickets.redeem(flow.count) {
+            defer_state.note_resumed_flow();
             return Verdict::Protect { has_waited: true };
         }
-        let after = moment.since(flow.last);
+        let after = clock.since(flow.last);
         if self.thin_rate * seconds(after) >= bytes as f32
-            && line.pass_waiting((bytes, after), at.average().capacity, now)
+            && defer_state.pass_waiting((bytes, after), at.average().capacity, now)
         {
-            flow.last = moment.tick;
+            flow.last = clock.tick;
             return Verdict::Trickle;
         }
         if is_exempt() { Verdict::Pass } else { Verdict::Drop(DropReason::AdmissionDeferred) }
     }
 
     /// How long a flow had waited at its last packet that passed, if it waits.
-    pub(super) fn wait_of(&self, id: FlowId, now: Moment) -> Option<Nanos> {
+    pub(super) fn wait_of(&self, id: FlowId, now: FlowClock) -> Option<Nanos> {
         Some(self.table.entry(id)?.read(now)).filter(|flow| flow.state == State::Waiting).map(wait)
     }
 
     /// Not for a packet core.
-    pub(super) fn sweep(&self, now: Moment) -> WaitingFlows {
+    pub(super) fn sweep(&self, now: FlowClock) -> WaitingFlows {
         self.table.sweep(now).fold(WaitingFlows::default(), |all, flow| WaitingFlows {
             flows: all.flows + 1,
             longest_wait: all.longest_wait.max(wait(flow)),

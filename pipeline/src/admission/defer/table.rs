@@ -8,7 +8,7 @@
 use std::cmp::Reverse;
 
 use crate::{
-    admission::flow_list::Moment,
+    admission::flow_list::FlowClock,
     base::{
         prefetch::prefetch,
         sync::{AtomicU64, Relaxed},
@@ -54,7 +54,7 @@ pub(super) struct Entry([AtomicU64; 2]);
 impl Entry {
     /// A flow that has timed out is unknown.
     #[inline]
-    pub(super) fn read(&self, now: Moment) -> Flow {
+    pub(super) fn read(&self, now: FlowClock) -> Flow {
         use State::*;
         let [first, second] = self.0.each_ref().map(|word| word.load(Relaxed));
         let state = [Unknown, Started, New, HeldBack, Waiting].get(first as usize >> 32 & 7);
@@ -111,7 +111,7 @@ impl Table {
 
     /// The entry that a new flow may take, unless waiting flows have all of its set.
     #[inline]
-    pub(super) fn spare_entry(&self, id: FlowId, now: Moment) -> Option<&Entry> {
+    pub(super) fn spare_entry(&self, id: FlowId, now: FlowClock) -> Option<&Entry> {
         let worth = |entry: &Entry| {
             let Flow { state, last, .. } = entry.read(now);
             (state.min(State::New), state == State::Waiting, Reverse(now.since(last)))
@@ -123,7 +123,7 @@ impl Table {
 
     /// Gives the waiting flows, and empties the entries that have timed out so that the clock's wrap
     /// cannot revive them. It reads the whole table: not for a packet core.
-    pub(super) fn sweep(&self, now: Moment) -> impl Iterator<Item = Flow> {
+    pub(super) fn sweep(&self, now: FlowClock) -> impl Iterator<Item = Flow> {
         self.0.iter().flat_map(|set| &set.0).filter_map(move |entry| {
             let ended = |first| (first != 0 && !now.is_live(first)).then_some(0);
             let _ = entry.0[0].fetch_update(Relaxed, Relaxed, ended);

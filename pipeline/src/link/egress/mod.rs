@@ -1,13 +1,13 @@
 //! The second half of a link: queue, schedule, shape and send. It has one owner.
 
-mod handover;
+mod reload;
 mod sharded;
 mod subscribers;
 
 use std::sync::Arc;
 
-use handover::{Handover, surrender};
-use sharded::Sharing;
+use reload::{Reload, drain_one};
+use sharded::ShardState;
 
 use super::tables::Tables;
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
     base::random::Random,
     counters::{Counters, DropReason, Lane},
     packet::{Burst, FlowKey, Frames, Handle, Selection, Wire},
-    port::{Ledger, Outbox, Pacer, STALL_CREDIT},
+    port::{Accounting, Pacer, STALL_CREDIT, TxBuffer},
     scheduler::{Context, Discipline, PacketPool, Queued, Queueing},
     subscriber::{
         model::{Place, Usage},
@@ -37,9 +37,9 @@ struct Queue {
 }
 
 /// What lasts through a reload.
-struct Station {
-    ledger: Ledger,
-    outbox: Outbox,
+struct TxState {
+    accounting: Accounting,
+    tx_buffer: TxBuffer,
     random: Random,
 }
 
@@ -49,8 +49,8 @@ impl Queue {
         &'a mut self,
         now: Nanos,
         frames: &'a mut dyn Frames,
-        Station { ledger, outbox, random }: &'a mut Station,
-    ) -> (&'a mut dyn Discipline, Context<'a>, &'a mut Outbox) {
+        TxState { accounting, tx_buffer, random }: &'a mut TxState,
+    ) -> (&'a mut dyn Discipline, Context<'a>, &'a mut TxBuffer) {
         let Self { discipline, pool, wire, .. } = self;
         let (priority_bytes, drops, marks) = (0, 0, 0);
         let cx = Context {
@@ -58,13 +58,13 @@ impl Queue {
             wire: *wire,
             pool,
             frames,
-            ledger,
+            accounting,
             random,
             priority_bytes,
             drops,
             marks,
         };
-        (&mut **discipline, cx, outbox)
+        (&mut **discipline, cx, tx_buffer)
     }
 }
 
@@ -72,21 +72,21 @@ pub struct Egress {
     queue: Queue,
     /// On a link with subscribers. It takes the place of `shaper` and `idle`.
     tree: Option<Box<Tree>>,
-    station: Station,
+    tx_state: TxState,
     shaper: Pacer,
     indicators: Indicators,
     /// Its number among the link's egresses.
-    exit: usize,
-    sharing: Option<Sharing>,
+    egress_index: usize,
+    shard_state: Option<ShardState>,
     /// The link had time to send and nothing to send.
     idle: bool,
-    handover: Handover,
+    reload: Reload,
 }
 
 impl Egress {
     pub(crate) fn new(
         tables: Arc<Tables>,
-        exit: usize,
+        egress_index: usize,
         queueing: &Queueing,
         (discipline, tree): (Box<dyn Discipline>, Option<Box<Tree>>),
         random: Random,
@@ -97,23 +97,27 @@ impl Egress {
         } else {
             0
         });
-        let is_shard = exit < tables.settings.shards();
+        let is_shard = egress_index < tables.settings.shards();
         Self {
             shaper: Pacer::new(queueing.rate),
             // The first egress measures for the whole link.
             indicators: Indicators::new(
-                queueing.rate.filter(|_| exit == 0),
+                queueing.rate.filter(|_| egress_index == 0),
                 queueing.limit,
                 tables.settings.admission_thresholds(),
                 tree.is_some(),
             ),
-            sharing: tables.commons.as_ref().filter(|_| is_shard).map(Sharing::new),
+            shard_state: tables.shared_shaper.as_ref().filter(|_| is_shard).map(ShardState::new),
             queue: Queue { tables, discipline, pool, wire: queueing.wire },
             tree,
-            station: Station { ledger: Ledger::default(), outbox: Outbox::default(), random },
-            exit,
+            tx_state: TxState {
+                accounting: Accounting::default(),
+                tx_buffer: TxBuffer::default(),
+                random,
+            },
+            egress_index,
             idle: true,
-            handover: Handover::None,
+            reload: Reload::None,
         }
     }
 
@@ -126,7 +130,7 @@ impl Egress {
         if self.tree.is_some() {
             return self.accept_for_subscribers(burst, Selection::first(burst.len), now, frames);
         }
-        if self.sharing.is_some() {
+        if self.shard_state.is_some() {
             return self.accept_as_shard(burst, now, frames);
         }
         let mut waiting = Selection::first(burst.len);
@@ -141,7 +145,7 @@ impl Egress {
     fn enqueue(&mut self, burst: &Burst, waiting: Selection, now: Nanos, frames: &mut impl Frames) {
         if !waiting.is_empty() {
             self.idle = false;
-            let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
+            let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.tx_state);
             discipline.enqueue_burst(burst, waiting, &mut cx);
             self.indicators.priority_bytes += cx.priority_bytes;
             self.tell_gate(now);
@@ -152,7 +156,7 @@ impl Egress {
     #[inline]
     fn tell_gate(&mut self, now: Nanos) {
         let Queue { tables, discipline, pool, .. } = &self.queue;
-        if self.indicators.is_news(pool.backlog()) && self.sharing.is_none() {
+        if self.indicators.needs_publishing(pool.backlog()) && self.shard_state.is_none() {
             let state = (discipline.progress(), pool.backlog());
             self.indicators.queue_changed(state, tables.bottleneck(), now);
         }
@@ -161,23 +165,23 @@ impl Egress {
     /// Packets that the idle link had time to send since the last poll need not be queued.
     #[inline]
     fn cut_through(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) -> Selection {
-        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
+        let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
         let mut cost = cx.wire.cost_of_burst(burst);
-        if !outbox.is_empty() || self.shaper.ready + self.shaper.byte_time.span(cost) > now {
+        if !tx_buffer.is_empty() || self.shaper.ready + self.shaper.byte_time.span(cost) > now {
             return Selection::default();
         }
         let (passed, lane) = discipline.bypass(burst, &mut cx);
         if passed == Selection::first(burst.len) {
-            outbox.fill(burst);
+            tx_buffer.fill(burst);
         } else {
             cost = 0;
             for packet in passed.into_iter().map(|index| &burst.packets[index]) {
                 cost += cx.wire.cost(packet.length);
-                outbox.push(packet);
+                tx_buffer.push(packet);
             }
         }
         self.shaper.charge(cost);
-        cx.ledger.counters.delays[lane as usize].record_none(outbox.frames().len() as u64);
+        cx.accounting.counters.delays[lane as usize].record_none(tx_buffer.frames().len() as u64);
         self.indicators.sent_bytes += u64::from(cost);
         if lane == Lane::Priority {
             self.indicators.priority_bytes += u64::from(cost);
@@ -194,23 +198,23 @@ impl Egress {
         frames: &mut F,
         mut send: impl FnMut(&mut F, &[Handle]) -> usize,
     ) {
-        if !matches!(self.handover, Handover::None) {
-            self.continue_handover(now, frames);
+        if !matches!(self.reload, Reload::None) {
+            self.continue_reload(now, frames);
         }
         // A queue that a reload has half moved is no measure of the link.
-        if now >= self.indicators.due && !matches!(self.handover, Handover::Packets(_)) {
+        if now >= self.indicators.due && !matches!(self.reload, Reload::Packets(_)) {
             self.measure(now);
         }
         for round in 0.. {
-            let Station { outbox, ledger, .. } = &mut self.station;
-            if !outbox.flush(now, frames, &mut send, ledger)
+            let TxState { tx_buffer, accounting, .. } = &mut self.tx_state;
+            if !tx_buffer.flush(now, frames, &mut send, accounting)
                 || round == BURSTS_PER_CALL
                 || !self.schedule(now, frames)
             {
                 break;
             }
         }
-        self.station.ledger.flush(frames);
+        self.tx_state.accounting.flush(frames);
     }
 
     #[inline(never)]
@@ -223,14 +227,14 @@ impl Egress {
         }
     }
 
-    /// Fills the outbox. False if nothing is due.
+    /// Fills the TX buffer. False if nothing is due.
     #[inline]
     fn schedule(&mut self, now: Nanos, frames: &mut impl Frames) -> bool {
         if let Some(tree) = &self.tree {
             let has_work = tree.is_due(now) || !self.queue.pool.backlog().is_empty();
             return has_work && self.schedule_subscribers(now, frames);
         }
-        if self.sharing.is_some() {
+        if self.shard_state.is_some() {
             return self.schedule_as_shard(now, frames);
         }
         if !self.shaper.allows(now) || (self.idle && self.queue.pool.backlog().is_empty()) {
@@ -238,11 +242,11 @@ impl Egress {
         }
         let credit = if self.idle { self.queue.tables.poll_slack } else { STALL_CREDIT };
         self.shaper.catch_up(now, credit);
-        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
-        let (sent, ran_out) = discipline.dequeue_burst(&mut self.shaper, outbox, &mut cx);
+        let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
+        let (sent, ran_out) = discipline.dequeue_burst(&mut self.shaper, tx_buffer, &mut cx);
         self.idle = ran_out;
         self.indicators.sent_bytes += sent;
-        let scheduled = !outbox.is_empty();
+        let scheduled = !tx_buffer.is_empty();
         if self.idle {
             discipline.link_went_idle(now);
             self.tell_gate(now);
@@ -252,16 +256,16 @@ impl Egress {
 
     /// When [`Self::transmit`] next has work, if nothing arrives.
     pub fn next_departure(&mut self) -> Option<Nanos> {
-        let busy_otherwise = matches!(self.handover, Handover::Packets(_) | Handover::Plans(_));
-        if busy_otherwise || !self.station.outbox.is_empty() {
+        let busy_otherwise = matches!(self.reload, Reload::Packets(_) | Reload::Plans(_));
+        if busy_otherwise || !self.tx_state.tx_buffer.is_empty() {
             return Some(Nanos::ZERO);
         }
         let queued = !self.queue.pool.backlog().is_empty();
         if let Some(tree) = &mut self.tree {
             return tree.next_departure(queued);
         }
-        queued.then(|| match self.sharing {
-            Some(_) => self.next_turn_as_shard(),
+        queued.then(|| match self.shard_state {
+            Some(_) => self.next_departure_as_shard(),
             None if self.idle => self.shaper.ready.max(self.queue.discipline.ready_at()),
             // Even if all its packets are held back, it must find that out, or it would take the
             // wait for lost time and make it up.
@@ -280,7 +284,7 @@ impl Egress {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.station.ledger.counters
+        &self.tx_state.accounting.counters
     }
 
     pub fn congestion(&self) -> Congestion {
@@ -306,28 +310,28 @@ impl Egress {
             show(FlowKey::of(frames.head(packet.handle)), packet.length, now - *arrived);
         }
         let in_tree = self.tree.as_ref().map_or(0, |tree| {
-            let (packets, places) = tree.packets((first, slots), now);
+            let (packets, entries) = tree.packets((first, slots), now);
             packets.for_each(|(packet, wait)| {
                 show(FlowKey::of(frames.head(packet.handle)), packet.length, wait)
             });
-            places
+            entries
         });
         first + slots < self.queue.pool.capacity().max(in_tree)
     }
 
     /// Drops everything that is held, as at shutdown.
     pub fn discard_all(&mut self, now: Nanos, frames: &mut impl Frames) {
-        while matches!(self.handover, Handover::Packets(_)) {
-            self.continue_handover(now, frames);
+        while matches!(self.reload, Reload::Packets(_)) {
+            self.continue_reload(now, frames);
         }
         while !self.backlog().is_empty() {
-            let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
-            if let Some(held) = surrender((discipline, &mut self.tree), &mut cx) {
+            let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.tx_state);
+            if let Some(held) = drain_one((discipline, &mut self.tree), &mut cx) {
                 cx.drop(&held.packet, DropReason::Shutdown);
             }
         }
-        let Station { outbox, ledger, .. } = &mut self.station;
-        outbox.discard(DropReason::Shutdown, frames, ledger);
-        ledger.flush(frames);
+        let TxState { tx_buffer, accounting, .. } = &mut self.tx_state;
+        tx_buffer.discard(DropReason::Shutdown, frames, accounting);
+        accounting.flush(frames);
     }
 }

@@ -8,24 +8,24 @@ use crate::{
     packet::{Burst, Frames, Selection},
     port::STALL_CREDIT,
     scheduler::shard,
-    shard::{Commons, Replica, SPARE, Totals, View},
+    shard::{PeerView, Replica, SPARE, SharedShaper, Totals},
     units::{Backlog, Nanos},
 };
 
 /// More than [`SPARE`], or capacity could never be seen to go spare.
 const IDLE_CREDIT: Nanos = Nanos(2 * SPARE.0);
 
-pub(super) struct Sharing {
-    commons: Arc<Commons>,
+pub(super) struct ShardState {
+    shared_shaper: Arc<SharedShaper>,
     shaper: Replica,
     /// The others' totals when the first shard, which keeps the indicators, last added them.
     counted: Totals,
 }
 
-impl Sharing {
-    pub(super) fn new(commons: &Arc<Commons>) -> Self {
+impl ShardState {
+    pub(super) fn new(shared_shaper: &Arc<SharedShaper>) -> Self {
         Self {
-            commons: Arc::clone(commons),
+            shared_shaper: Arc::clone(shared_shaper),
             shaper: Replica::default(),
             counted: Totals::default(),
         }
@@ -34,15 +34,17 @@ impl Sharing {
 
 impl Egress {
     /// Catches up with the other shards.
-    fn look_round(&mut self, now: Nanos) -> View {
-        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+    fn sync_with_peers(&mut self, now: Nanos) -> PeerView {
+        let (Some(shard_state), Some(shard)) =
+            (&mut self.shard_state, self.queue.discipline.as_shard())
         else {
-            return View::default();
+            return PeerView::default();
         };
-        sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
-        let view = sharing.commons.peers.view(self.exit);
+        shard_state.shaper.reconcile(&mut self.shaper, &shard_state.shared_shaper.clock);
+        let view = shard_state.shared_shaper.peers.view(self.egress_index);
         shard.follow(view);
-        self.idle = view.earliest.is_none() && self.shaper.allows(now) && shard.turn().is_none();
+        self.idle =
+            view.earliest.is_none() && self.shaper.allows(now) && shard.next_packet().is_none();
         if self.idle {
             shard.link_went_idle(now);
         }
@@ -52,23 +54,28 @@ impl Egress {
 
     /// Tells the other shards what this one has done, having sent `bytes`.
     fn publish(&mut self, bytes: u32) {
-        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+        let (Some(shard_state), Some(shard)) =
+            (&mut self.shard_state, self.queue.discipline.as_shard())
         else {
             return;
         };
         if bytes > 0 {
-            sharing.shaper.bytes += bytes;
-            sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
+            shard_state.shaper.bytes += bytes;
+            shard_state.shaper.reconcile(&mut self.shaper, &shard_state.shared_shaper.clock);
         }
         let progress = shard.progress();
-        sharing.commons.peers.publish(self.exit, shard.backlog_turn(), progress.virtual_bytes);
+        shard_state.shared_shaper.peers.publish(
+            self.egress_index,
+            shard.backlog_tag(),
+            progress.virtual_bytes,
+        );
         self.report(progress.backlogged_flows, progress.active_flows);
     }
 
     /// Shows the first shard this one's part in the link's indicators.
     #[inline]
     pub(super) fn report(&self, backlogged_flows: u32, active_flows: u32) {
-        let (Some(sharing), backlog) = (&self.sharing, self.backlog()) else { return };
+        let (Some(shard_state), backlog) = (&self.shard_state, self.backlog()) else { return };
         let totals = Totals {
             sent_bytes: self.indicators.sent_bytes,
             priority_bytes: self.indicators.priority_bytes,
@@ -78,12 +85,12 @@ impl Egress {
             active_flows: active_flows.into(),
             shards: 1,
         };
-        sharing.commons.peers.report(self.exit, totals);
+        shard_state.shared_shaper.peers.report(self.egress_index, totals);
     }
 
     #[inline(never)]
     pub(super) fn accept_as_shard(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) {
-        self.look_round(now);
+        self.sync_with_peers(now);
         let (mut waiting, sent) = (Selection::first(burst.len), self.indicators.sent_bytes);
         if self.idle {
             waiting = waiting.without(self.cut_through(burst, now, frames));
@@ -97,10 +104,10 @@ impl Egress {
         if self.queue.pool.backlog().is_empty() {
             return false;
         }
-        let view = self.look_round(now);
-        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
+        let view = self.sync_with_peers(now);
+        let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
         let Some(shard) = discipline.as_shard() else { return false };
-        let sent = shard.dequeue_turns(view, &mut self.shaper, outbox, &mut cx);
+        let sent = shard.dequeue_due(view, &mut self.shaper, tx_buffer, &mut cx);
         self.indicators.sent_bytes += u64::from(sent);
         self.publish(sent);
         sent > 0
@@ -114,13 +121,13 @@ impl Egress {
 
     /// The whole link's progress and backlog. Other shards' part is added to the indicators.
     pub(super) fn gather(&mut self, now: Nanos) -> Option<(Progress, Backlog)> {
-        self.look_round(now);
+        self.sync_with_peers(now);
         let in_tree = self.tree.as_mut().map(|tree| tree.progress());
         let (mut progress, own) =
             (in_tree.unwrap_or_else(|| self.queue.discipline.progress()), self.backlog());
-        let Some(sharing) = &mut self.sharing else { return Some((progress, own)) };
-        let others = sharing.commons.peers.totals(self.exit)?;
-        let before = std::mem::replace(&mut sharing.counted, others);
+        let Some(shard_state) = &mut self.shard_state else { return Some((progress, own)) };
+        let others = shard_state.shared_shaper.peers.totals(self.egress_index)?;
+        let before = std::mem::replace(&mut shard_state.counted, others);
         self.indicators.sent_bytes += others.sent_bytes.wrapping_sub(before.sent_bytes);
         self.indicators.priority_bytes += others.priority_bytes.wrapping_sub(before.priority_bytes);
         progress.backlogged_flows += others.backlogged_flows as u32;
@@ -130,13 +137,16 @@ impl Egress {
         Some((progress, Backlog { packets, bytes: own.bytes + others.queued_bytes }))
     }
 
-    pub(super) fn next_turn_as_shard(&mut self) -> Nanos {
-        let (Some(sharing), Some(shard)) = (&mut self.sharing, self.queue.discipline.as_shard())
+    pub(super) fn next_departure_as_shard(&mut self) -> Nanos {
+        let (Some(shard_state), Some(shard)) =
+            (&mut self.shard_state, self.queue.discipline.as_shard())
         else {
             return Nanos::NEVER;
         };
-        sharing.shaper.reconcile(&mut self.shaper, &sharing.commons.ceiling);
-        let view = sharing.commons.peers.view(self.exit);
-        shard.turn().map_or(Nanos::NEVER, |turn| shard::due(turn, view, &self.shaper))
+        shard_state.shaper.reconcile(&mut self.shaper, &shard_state.shared_shaper.clock);
+        let view = shard_state.shared_shaper.peers.view(self.egress_index);
+        shard
+            .next_packet()
+            .map_or(Nanos::NEVER, |next_packet| shard::due(next_packet, view, &self.shaper))
     }
 }

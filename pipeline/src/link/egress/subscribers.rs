@@ -28,40 +28,40 @@ impl Egress {
     ) {
         let Some(tree) = &mut self.tree else { return };
         let has_reservations = self.queue.tables.settings.reservations().is_some();
-        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
+        let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
         if has_reservations {
             let reserved = reserved(burst).within(chosen);
             discipline.enqueue_burst(burst, reserved, &mut cx);
             chosen = chosen.without(reserved);
         }
-        let outbox = Some(outbox).filter(|_| cx.pool.backlog().is_empty());
-        self.indicators.sent_bytes += u64::from(tree.accept((burst, chosen), outbox, &mut cx));
+        let tx_buffer = Some(tx_buffer).filter(|_| cx.pool.backlog().is_empty());
+        self.indicators.sent_bytes += u64::from(tree.accept((burst, chosen), tx_buffer, &mut cx));
         self.indicators.priority_bytes += cx.priority_bytes;
         self.report_tree();
     }
 
-    /// Fills the outbox. False if nothing is due.
+    /// Fills the TX buffer. False if nothing is due.
     #[inline(never)]
     pub(super) fn schedule_subscribers<F: Frames>(&mut self, now: Nanos, frames: &mut F) -> bool {
         let Some(tree) = &mut self.tree else { return false };
-        let (discipline, mut cx, outbox) = self.queue.open(now, frames, &mut self.station);
+        let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
         let mut sent = 0;
         if !cx.pool.backlog().is_empty() {
-            sent += discipline.dequeue_reserved(tree.link_clock(now), outbox, &mut cx);
+            sent += discipline.dequeue_reserved(tree.link_clock(now), tx_buffer, &mut cx);
         }
-        let (charged, ran_out) = tree.dequeue(&mut tree.output::<F>(outbox), &mut cx);
+        let (charged, ran_out) = tree.dequeue(&mut tree.output::<F>(tx_buffer), &mut cx);
         if ran_out && !cx.pool.backlog().is_empty() {
-            sent += discipline.dequeue_burst(tree.link_clock(now), outbox, &mut cx).0;
+            sent += discipline.dequeue_burst(tree.link_clock(now), tx_buffer, &mut cx).0;
         }
         self.indicators.sent_bytes += sent + u64::from(charged);
-        let scheduled = !outbox.is_empty();
+        let scheduled = !tx_buffer.is_empty();
         self.report_tree();
         scheduled
     }
 
     #[inline]
     fn report_tree(&self) {
-        if let (Some(tree), Some(_)) = (&self.tree, &self.sharing) {
+        if let (Some(tree), Some(_)) = (&self.tree, &self.shard_state) {
             self.report(0, tree.active_flows());
         }
     }

@@ -1,9 +1,9 @@
 //! The stages that give packets their classes, colours, marks and labels.
 
-use super::{Bench, signals::classify_by_route};
+use super::{BurstScratch, signals::classify_by_route};
 use crate::{
     classify::{Aggregate, Fields},
-    conditioning::{ClassVolumes, Group},
+    conditioning::{ClassBatch, ClassVolumes},
     counters::Event,
     link::tables::Tables,
     mpls::LabelTable,
@@ -12,7 +12,7 @@ use crate::{
     units::Nanos,
 };
 
-impl Bench {
+impl BurstScratch {
     #[inline(never)]
     pub(super) fn clear_marks(&mut self, frames: &mut impl Frames) {
         for packet in self.kept.into_iter().map(|index| &self.burst.packets[index]) {
@@ -20,7 +20,7 @@ impl Bench {
                 .is_some_and(|dscp| dscp.0 != 0)
             {
                 ip::set_dscp(frames.head_mut(packet.handle), packet.ip_offset, Dscp(0));
-                self.ledger.counters.count(Event::DscpCleared);
+                self.accounting.counters.count(Event::DscpCleared);
             }
         }
     }
@@ -35,7 +35,8 @@ impl Bench {
     ) {
         for index in self.kept {
             let packet = &mut self.burst.packets[index];
-            packet.flow = aggregate.of(packet, frames.head(packet.handle), &tables.lasting.hasher);
+            packet.flow =
+                aggregate.of(packet, frames.head(packet.handle), &tables.persistent.hasher);
         }
     }
 
@@ -75,8 +76,8 @@ impl Bench {
             }
             waiting = waiting.without(chosen);
             let group =
-                Group { packets, chosen, ip_bytes, volumes: &mut volumes[usize::from(class)] };
-            let tools = (&mut self.ledger, &mut self.random);
+                ClassBatch { packets, chosen, ip_bytes, volumes: &mut volumes[usize::from(class)] };
+            let tools = (&mut self.accounting, &mut self.random);
             let verdicts = classes.all[usize::from(class)].condition(group, now, frames, tools);
             self.kept = self.kept.without(verdicts.dropped);
             if let (false, Some(rules)) = (verdicts.continued.is_empty(), &classes.rules) {

@@ -21,7 +21,7 @@ const LONGEST_LIFE: u32 = 256;
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Line {
+struct CacheLine {
     tags: [u32; WAYS],
     written: [u32; WAYS],
     slots: [u32; WAYS],
@@ -30,7 +30,7 @@ struct Line {
 
 pub(super) struct FlowCache {
     /// A power of two.
-    lines: Box<[Line]>,
+    lines: Box<[CacheLine]>,
     /// How far its clock is ahead. Moving that on empties the cache.
     lead: u32,
     now: u32,
@@ -46,7 +46,7 @@ fn tag(flow: FlowId, dscp: Dscp) -> u32 {
 impl FlowCache {
     /// One that is not `wanted` has a single line.
     pub(super) fn new(wanted: bool) -> Self {
-        let lines = vec![Line::default(); if wanted { LINES } else { 1 }].into();
+        let lines = vec![CacheLine::default(); if wanted { LINES } else { 1 }].into();
         Self { lines, lead: LONGEST_LIFE, now: 0, life: 0 }
     }
 
@@ -66,7 +66,7 @@ impl FlowCache {
     }
 
     #[inline(always)]
-    fn place(&self, flow: FlowId) -> usize {
+    fn position(&self, flow: FlowId) -> usize {
         // This spares a bounds check.
         assert!(!self.lines.is_empty());
         flow.0 as usize & (self.lines.len() - 1)
@@ -79,13 +79,13 @@ impl FlowCache {
 
     #[inline(always)]
     pub(super) fn prefetch(&self, flow: FlowId) {
-        prefetch(&self.lines[self.place(flow)]);
+        prefetch(&self.lines[self.position(flow)]);
     }
 
     /// Whether it has the flow; and, only if so, its subscriber's slot and its host.
     #[inline(always)]
     pub(super) fn get(&self, flow: FlowId, dscp: Dscp) -> (bool, u32, HostAndMark) {
-        let line = &self.lines[self.place(flow)];
+        let line = &self.lines[self.position(flow)];
         let found = matches(line.tags, tag(flow, dscp));
         let way = (found | 1 << WAYS).trailing_zeros() as usize % WAYS;
         ((found != 0) & self.is_live(line.written[way]), line.slots[way], line.hosts[way])
@@ -93,13 +93,13 @@ impl FlowCache {
 
     #[inline(always)]
     pub(super) fn insert(&mut self, flow: FlowId, dscp: Dscp, slot: u32, host: HostAndMark) {
-        let (place, tag) = (self.place(flow), tag(flow, dscp));
-        let line = &self.lines[place];
+        let (position, tag) = (self.position(flow), tag(flow, dscp));
+        let line = &self.lines[position];
         let free = matches(line.written.map(|written| self.is_live(written).into()), 0);
         // Its own way comes before any other, so that no flow is there twice.
         let way = (matches(line.tags, tag) | free << WAYS).trailing_zeros() as usize;
         if way < 2 * WAYS {
-            let (line, way) = (&mut self.lines[place], way % WAYS);
+            let (line, way) = (&mut self.lines[position], way % WAYS);
             (line.tags[way], line.written[way]) = (tag, self.now);
             (line.slots[way], line.hosts[way]) = (slot, host);
         }

@@ -21,7 +21,7 @@ use crate::{
     packet::{
         BURST, Burst, Family, FlowKey, Frames, Handle, Packet, Selection, ether_type, u16_at,
     },
-    port::Ledger,
+    port::Accounting,
     subscriber::home::key::HostAndMark,
     table::heavy_hitters::HeavyHitters,
     units::Nanos,
@@ -31,7 +31,7 @@ use crate::{
 const SAMPLE_EVERY: u64 = 256;
 
 /// What the stages work on. It lasts through a reload.
-struct Bench {
+struct BurstScratch {
     burst: Burst,
     /// The burst's packets that have not been dropped.
     kept: Selection,
@@ -43,10 +43,10 @@ struct Bench {
     /// Of each packet, on a link with subscribers.
     hosts: [HostAndMark; BURST],
     /// Those that keep within a reservation, until they have their service.
-    admitted: Selection,
+    within_reservation: Selection,
     /// A frame's length has changed or is out of range, it is a pause frame, or it is diverted.
     irregular: bool,
-    ledger: Ledger,
+    accounting: Accounting,
     random: Random,
     until_sample: usize,
     busiest_flows: HeavyHitters<FlowKey>,
@@ -56,12 +56,12 @@ struct Bench {
 pub struct Ingress {
     tables: Arc<Tables>,
     signals: Signals,
-    bench: Bench,
+    scratch: BurstScratch,
     flow_cache: FlowCache,
     class_volumes: Box<[ClassVolumes]>,
     /// The parts of a burst that are bound for each egress.
     parts: Box<[Burst]>,
-    home: Option<usize>,
+    local_shard: Option<usize>,
 }
 
 impl Ingress {
@@ -70,19 +70,19 @@ impl Ingress {
             flow_cache: FlowCache::new(has_cache),
             class_volumes: vec![ClassVolumes::default(); tables.classes.all.len()].into(),
             parts: vec![Burst::default(); tables.settings.shards() + 1].into(),
-            home: None,
+            local_shard: None,
             tables,
             signals: Signals::default(),
-            bench: Bench {
+            scratch: BurstScratch {
                 burst: Burst::default(),
                 kept: Selection::default(),
                 ipv4: Selection::default(),
                 ipv6: Selection::default(),
                 plain: Selection::default(),
                 hosts: [HostAndMark::default(); BURST],
-                admitted: Selection::default(),
+                within_reservation: Selection::default(),
                 irregular: false,
-                ledger: Ledger::default(),
+                accounting: Accounting::default(),
                 random,
                 until_sample: 0,
                 busiest_flows: HeavyHitters::default(),
@@ -94,7 +94,7 @@ impl Ingress {
     /// Says that each shard has a receive queue on its core, and that this one's is `shard`. Flows
     /// and subscribers that RSS has spread then stay where they are, which is much cheaper than changing cores.
     pub fn stay_on(&mut self, shard: usize) {
-        self.home = Some(shard).filter(|&shard| shard < self.tables.settings.shards());
+        self.local_shard = Some(shard).filter(|&shard| shard < self.tables.settings.shards());
     }
 
     /// Takes up to [`BURST`] frames. `deliver` gets the survivors, with the number of the egress
@@ -107,24 +107,24 @@ impl Ingress {
         frames: &mut F,
         mut deliver: impl FnMut(usize, &Burst, &mut F) -> bool,
     ) {
-        let (tables, bench) = (&*self.tables, &mut self.bench);
-        let (ip_bytes, unsettled) = match &tables.plans {
+        let (tables, scratch) = (&*self.tables, &mut self.scratch);
+        let (ip_bytes, undecided) = match &tables.plans {
             Some(plans) => {
-                bench.identify(received, &mut self.flow_cache, (tables, plans), now, frames)
+                scratch.identify(received, &mut self.flow_cache, (tables, plans), now, frames)
             }
-            None => bench.identify_flows(received, tables, now, frames),
+            None => scratch.identify_flows(received, tables, now, frames),
         };
         let Signals { routing, reserved } = &self.signals;
         let conforming =
-            reserved.as_ref().map(|reserved| bench.police(reserved, tables, now, frames));
-        if let Some(admission) = tables.admission.as_deref().filter(|_| !unsettled.is_empty()) {
-            bench.admit((admission, unsettled), tables, now, frames);
+            reserved.as_ref().map(|reserved| scratch.police(reserved, tables, now, frames));
+        if let Some(admission) = tables.admission.as_deref().filter(|_| !undecided.is_empty()) {
+            scratch.admit((admission, undecided), tables, now, frames);
         }
         if tables.settings.clear_dscp {
-            bench.clear_marks(frames);
+            scratch.clear_marks(frames);
         }
         if !tables.classes.is_empty() {
-            bench.condition(
+            scratch.condition(
                 ip_bytes,
                 &mut self.class_volumes,
                 (tables, routing.as_ref()),
@@ -133,47 +133,48 @@ impl Ingress {
             );
         }
         if let Some(aggregate) = tables.settings.aggregate {
-            bench.aggregate(aggregate, tables, frames);
+            scratch.aggregate(aggregate, tables, frames);
         }
         if let Some(labels) = &tables.labels {
-            bench.switch_labels(labels, routing.as_ref(), frames);
+            scratch.switch_labels(labels, routing.as_ref(), frames);
         }
         if let Some(conforming) = &conforming {
-            bench.give_services(conforming);
+            scratch.give_services(conforming);
         }
         if tables.plans.is_some() {
-            bench.make_home_keys(tables, frames);
+            scratch.make_home_keys(tables, frames);
         }
-        if bench.irregular || tables.settings.to_vlan.is_some() {
-            bench.finish_frames(tables, frames);
+        if scratch.irregular || tables.settings.to_vlan.is_some() {
+            scratch.finish_frames(tables, frames);
         }
-        if bench.irregular || bench.kept != Selection::first(bench.burst.len) {
-            bench.burst.retain(bench.kept);
+        if scratch.irregular || scratch.kept != Selection::first(scratch.burst.len) {
+            scratch.burst.retain(scratch.kept);
         }
 
-        let Bench { burst, ledger, irregular, .. } = bench;
-        let mut hand_over = |exit, burst: &Burst, frames: &mut F| {
-            if !burst.is_empty() && !deliver(exit, burst, frames) {
+        let BurstScratch { burst, accounting, irregular, .. } = scratch;
+        let mut hand_over = |egress_index, burst: &Burst, frames: &mut F| {
+            if !burst.is_empty() && !deliver(egress_index, burst, frames) {
                 for packet in burst.packets() {
-                    ledger.drop(packet.handle, DropReason::CoreBehind, frames);
+                    accounting.drop(packet.handle, DropReason::CoreBehind, frames);
                 }
             }
         };
-        let (usual, exit_of) =
-            (self.home.unwrap_or(0), |packet: &Packet| tables.exit_of(packet, self.home));
+        let (usual, egress_of) = (self.local_shard.unwrap_or(0), |packet: &Packet| {
+            tables.egress_of(packet, self.local_shard)
+        });
         let may_part = tables.settings.shards() > 1 || *irregular;
-        if may_part && burst.packets().iter().any(|packet| exit_of(packet) != usual) {
+        if may_part && burst.packets().iter().any(|packet| egress_of(packet) != usual) {
             let parts = &mut *self.parts;
-            burst.packets().iter().for_each(|packet| parts[exit_of(packet)].push(*packet));
-            for (exit, part) in parts.iter_mut().enumerate() {
+            burst.packets().iter().for_each(|packet| parts[egress_of(packet)].push(*packet));
+            for (egress_index, part) in parts.iter_mut().enumerate() {
                 (part.arrived, part.generation) = (burst.arrived, burst.generation);
-                hand_over(exit, part, frames);
+                hand_over(egress_index, part, frames);
                 part.clear();
             }
         } else {
             hand_over(usual, burst, frames);
         }
-        ledger.flush(frames);
+        accounting.flush(frames);
     }
 
     /// Becomes `next`, which was built from the link's next configuration, and leaves in its
@@ -197,7 +198,7 @@ impl Ingress {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.bench.ledger.counters
+        &self.scratch.accounting.counters
     }
 
     /// In the order of [`crate::link::Link::class_names`].
@@ -207,22 +208,22 @@ impl Ingress {
 
     /// Shows the flows with the most bytes since the last call, estimated from a sample.
     pub fn drain_busiest_flows(&mut self, show: impl FnMut(FlowKey, u64)) {
-        self.bench.busiest_flows.drain(show);
+        self.scratch.busiest_flows.drain(show);
     }
 
     /// Shows the unknown addresses with the most bytes since the last call.
     pub fn drain_unknown_addresses(&mut self, mut show: impl FnMut(IpAddr, u64)) {
-        self.bench.unknown_addresses.drain(|(family, bits), bytes| {
+        self.scratch.unknown_addresses.drain(|(family, bits), bytes| {
             family.address(bits).into_iter().for_each(|address| show(address, bytes));
         });
     }
 }
 
-impl Bench {
+impl BurstScratch {
     #[inline]
     fn drop(&mut self, index: usize, reason: DropReason, frames: &mut impl Frames) {
         self.kept.remove(index);
-        self.ledger.drop(self.burst.packets[index].handle, reason, frames);
+        self.accounting.drop(self.burst.packets[index].handle, reason, frames);
     }
 
     /// For a link without subscribers. Returns what [`Self::identify`] does.
@@ -242,8 +243,8 @@ impl Bench {
             None => self.parse::<false>(received, tables, now, frames, |_, _, _| {}),
         };
         self.sample(tables, now, frames);
-        let unsettled = admission.map(|admission| admission.unsettled(self.burst.packets(), now));
-        (ip_bytes, unsettled.unwrap_or_default())
+        let undecided = admission.map(|admission| admission.undecided(self.burst.packets(), now));
+        (ip_bytes, undecided.unwrap_or_default())
     }
 
     #[inline(always)]
@@ -267,24 +268,25 @@ impl Bench {
     #[inline(never)]
     fn admit(
         &mut self,
-        (admission, unsettled): (&Admission, Selection),
+        (admission, undecided): (&Admission, Selection),
         tables: &Tables,
         now: Nanos,
         frames: &mut impl Frames,
     ) {
-        let settled = Selection::first(self.burst.len).without(self.kept).union(self.admitted);
+        let decided =
+            Selection::first(self.burst.len).without(self.kept).union(self.within_reservation);
         let (link, defers, mut new_bytes) = (tables.bottleneck(), tables.settings.defers(), 0);
-        for index in unsettled.without(settled) {
+        for index in undecided.without(decided) {
             let packet = &mut self.burst.packets[index];
             let (at, wire) = match &tables.plans {
-                Some(plans) => (plans.bottleneck(packet.node, defers), plans.rules.wire),
+                Some(plans) => (plans.bottleneck(packet.slot, defers), plans.rules.wire),
                 None => (link, tables.settings.wire()),
             };
             let (frame, length) = (frames.head(packet.handle), packet.length);
             let (headers, cost) = (|| tables.headers(frame, length, now), wire.cost(length));
             let arrival =
                 Arrival { packet, headers, cost, at, link, now, new_bytes: &mut new_bytes };
-            match admission.decide(arrival, &mut self.random, &mut self.ledger.counters) {
+            match admission.decide(arrival, &mut self.random, &mut self.accounting.counters) {
                 Ok(()) => self.irregular |= self.burst.packets[index].diverted,
                 Err(reason) => self.drop(index, reason, frames),
             }
@@ -309,7 +311,7 @@ impl Bench {
             }
             let mut vlan = tables.settings.to_vlan;
             if packet.diverted {
-                self.ledger.counters.count(Event::PacketDiverted);
+                self.accounting.counters.count(Event::PacketDiverted);
                 vlan = divert.and_then(|divert| divert.vlan).or(vlan);
             }
             let tagged = vlan.is_none_or(|vlan| vlan.apply(packet, frames));

@@ -1,6 +1,6 @@
 //! The stage that makes a descriptor for each frame.
 
-use super::{Bench, is_pause};
+use super::{BurstScratch, is_pause};
 use crate::{
     base::prefetch::warm,
     counters::Volume,
@@ -12,7 +12,7 @@ use crate::{
     units::Nanos,
 };
 
-impl Bench {
+impl BurstScratch {
     /// Makes the descriptors, and returns the IP bytes in them. `note` is told each packet's place
     /// and flow, and a plain one's mark, as soon as they are known, so that it can start a look-up.
     /// Unless it `EXPECTS_TAGS`, as subscribers' frames have, untagged IPv4 gets a loop to itself.
@@ -27,7 +27,7 @@ impl Bench {
     ) -> u64 {
         assert!(received.len() <= BURST);
         warm(received.iter().filter_map(|&handle| frames.head(handle).first().copied()));
-        let hasher = tables.lasting.hasher;
+        let hasher = tables.persistent.hasher;
         let (mut bytes, mut padded_bytes, mut ip_bytes, mut longest) = (0, 0, 0, 0);
         let (mut others, mut ipv6) = (Selection::default(), Selection::default());
         for (index, (packet, &handle)) in self.burst.packets.iter_mut().zip(received).enumerate() {
@@ -64,7 +64,7 @@ impl Bench {
         (burst.arrived, burst.generation) = (now, tables.generation);
         self.kept = Selection::first(burst.len);
         (self.ipv4, self.ipv6, self.plain) = (self.kept.without(ipv6), ipv6, self.kept);
-        self.ledger.counters.received.add(Volume { packets: burst.len as u64, bytes });
+        self.accounting.counters.received.add(Volume { packets: burst.len as u64, bytes });
         if !others.is_empty() {
             if !EXPECTS_TAGS {
                 self.locate_ip(others, frames);
@@ -96,7 +96,7 @@ impl Bench {
         frames: &impl Frames,
         mut note: impl FnMut(usize, FlowId, Dscp),
     ) -> u64 {
-        let (hasher, ipv6) = (tables.lasting.hasher, self.ipv6);
+        let (hasher, ipv6) = (tables.persistent.hasher, self.ipv6);
         let ipv4 = self.parse_each(others.without(ipv6), frames, &mut note, |frame, packet| {
             let plain = PlainIpv4::at(frame, packet.ip_offset, packet.length)?;
             let flow = hasher.finish(plain.addresses, plain.ports, plain.protocol);
@@ -142,7 +142,7 @@ impl Bench {
     fn parse_any(&mut self, index: usize, frame: &[u8], tables: &Tables, now: Nanos) {
         let packet = &mut self.burst.packets[index];
         let headers = tables.headers(frame, packet.length, now);
-        packet.flow = tables.lasting.hasher.hash(&headers.key);
+        packet.flow = tables.persistent.hasher.hash(&headers.key);
         (packet.ip_length, packet.ip_offset) = (headers.ip_length, headers.ip_offset);
         self.irregular |= packet.length < tables.frame_sizes.shortest || is_pause(frame);
         for (family, members) in [(Family::Ipv4, &mut self.ipv4), (Family::Ipv6, &mut self.ipv6)] {

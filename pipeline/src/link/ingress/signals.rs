@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Bench;
+use super::BurstScratch;
 use crate::{
     classify::{DecisionTree, Fields},
     counters::Event,
@@ -23,7 +23,7 @@ pub struct Signals {
 /// For each of a burst's packets, the reservation that it keeps within.
 pub(super) type Conforming<'a> = [Option<&'a Reservation>; BURST];
 
-impl Bench {
+impl BurstScratch {
     /// Polices the reserved flows. What conforms needs no admission.
     #[inline(never)]
     pub(super) fn police<'a>(
@@ -41,10 +41,10 @@ impl Bench {
             let Some(mut fitting) = reserved.find(packet, frame, key) else { continue };
             if let Some(reservation) = fitting.find(|it| it.conforms(packet.ip_length, now)) {
                 conforming[index] = Some(reservation);
-                self.admitted.insert(index);
-                self.ledger.counters.count(Event::ReservationUsed);
+                self.within_reservation.insert(index);
+                self.accounting.counters.count(Event::ReservationUsed);
             } else {
-                self.ledger.counters.count(Event::ReservationExceeded);
+                self.accounting.counters.count(Event::ReservationExceeded);
             }
         }
         conforming
@@ -53,7 +53,7 @@ impl Bench {
     /// From here on, a conforming packet's class and flow are its reservation's.
     #[inline(never)]
     pub(super) fn give_services(&mut self, conforming: &Conforming) {
-        self.admitted = Selection::default();
+        self.within_reservation = Selection::default();
         for (packet, reservation) in self.burst.packets.iter_mut().zip(conforming) {
             if let Some(reservation) = reservation {
                 reservation.class.give_to(packet);

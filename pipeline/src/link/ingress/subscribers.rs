@@ -1,6 +1,6 @@
 //! The stages that find each packet's subscriber, and tell the egress its host and mark.
 
-use super::{Bench, flow_cache::FlowCache};
+use super::{BurstScratch, flow_cache::FlowCache};
 use crate::{
     admission::Admission,
     counters::{DropReason, Event},
@@ -15,7 +15,7 @@ use crate::{
     units::Nanos,
 };
 
-impl Bench {
+impl BurstScratch {
     /// Parses a burst, and finds each packet's subscriber and host. Returns the IP bytes, and the
     /// packets that are not known to be of protected flows.
     #[inline(never)]
@@ -35,33 +35,33 @@ impl Bench {
         });
         self.sample(tables, now, frames);
 
-        let missed = self.kept.without(self.recall(cache, &marks).within(self.plain));
+        let missed = self.kept.without(self.look_up_cache(cache, &marks).within(self.plain));
         if missed.is_empty() {
             return (ip_bytes, missed);
         }
         admission.inspect(|admission| admission.prefetch(&self.burst.packets, missed));
         self.find_subscribers(missed, plans, tables, now, frames);
-        let unsettled = admission.map_or(Selection::default(), |admission| {
-            admission.unsettled_for_cache(&self.burst.packets, missed, now)
+        let undecided = admission.map_or(Selection::default(), |admission| {
+            admission.undecided_for_cache(&self.burst.packets, missed, now)
         });
-        for index in missed.within(self.plain).without(unsettled) {
+        for index in missed.within(self.plain).without(undecided) {
             let packet = &self.burst.packets[index];
-            if (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&packet.node) {
-                cache.insert(packet.flow, marks[index], packet.node, self.hosts[index]);
+            if (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&packet.slot) {
+                cache.insert(packet.flow, marks[index], packet.slot, self.hosts[index]);
             }
         }
-        (ip_bytes, unsettled)
+        (ip_bytes, undecided)
     }
 
     /// Returns the packets that the cache knows.
     #[inline(never)]
-    fn recall(&mut self, cache: &FlowCache, marks: &[Dscp; BURST]) -> Selection {
+    fn look_up_cache(&mut self, cache: &FlowCache, marks: &[Dscp; BURST]) -> Selection {
         let packets = self.burst.packets[..self.burst.len].iter_mut();
         // From the last down, so that each packet's bit is shifted into its place.
         let mut bits = 0;
         for ((packet, host), &dscp) in packets.zip(&mut self.hosts).zip(marks).rev() {
             let is_known;
-            (is_known, packet.node, *host) = cache.get(packet.flow, dscp);
+            (is_known, packet.slot, *host) = cache.get(packet.flow, dscp);
             bits = 2 * bits + u64::from(is_known);
         }
         Selection::of_bits(bits)
@@ -103,18 +103,18 @@ impl Bench {
         }
         let mut missed = Selection::default();
         for index in chosen {
-            packets[index].node = probes[index].map_or(NIL, |probe| probe.slot());
-            if packets[index].node == NIL {
+            packets[index].slot = probes[index].map_or(NIL, |probe| probe.slot());
+            if packets[index].slot == NIL {
                 missed.insert(index);
             }
         }
         for index in missed {
-            self.look_further(index, plans, tables, now, frames);
+            self.find_subscriber_slowly(index, plans, tables, now, frames);
         }
     }
 
     #[inline(never)]
-    fn look_further(
+    fn find_subscriber_slowly(
         &mut self,
         index: usize,
         plans: &Plans,
@@ -125,12 +125,12 @@ impl Bench {
         let packet = &mut self.burst.packets[index];
         let frame = frames.head(packet.handle);
         let address = ip::address(frame, packet.ip_offset, plans.end);
-        packet.node = plans.slot_of(address, || tables.headers(frame, packet.length, now));
+        packet.slot = plans.slot_of(address, || tables.headers(frame, packet.length, now));
         match address {
             None => self.hosts[index] = HostAndMark::default(),
-            Some(address) if packet.node >= UNKNOWN_ADDRESS => {
-                self.ledger.counters.count(Event::UnknownAddress);
-                self.unknown_addresses.count(address, packet.node.into(), packet.length.into());
+            Some(address) if packet.slot >= UNKNOWN_ADDRESS => {
+                self.accounting.counters.count(Event::UnknownAddress);
+                self.unknown_addresses.count(address, packet.slot.into(), packet.length.into());
                 if plans.drops_unknown {
                     self.drop(index, DropReason::SubscriberUnknown, frames);
                 }

@@ -6,7 +6,7 @@ use crate::{
 };
 
 const DEFAULT_BUFFER: Nanos = Nanos::from_millis(50);
-const LEAST_DEFAULT_BUFFER: u64 = 64 * FULL_FRAME as u64;
+const MIN_DEFAULT_BUFFER: u64 = 64 * FULL_FRAME as u64;
 
 /// Without a rate, packets wait only for a slow port or for their subscribers' plans.
 pub(super) const UNSHAPED_PACKETS: u32 = 4096;
@@ -17,15 +17,15 @@ const UNSHAPED_SUBSCRIBER_PACKETS: u32 = 65_536;
 const TYPICAL_PACKET: u64 = 512;
 const FEW_PACKETS: u64 = 16_384;
 
-const LEAST_PART_PACKETS: u32 = 256;
+const MIN_PART_PACKETS: u32 = 256;
 
 pub(crate) const MAX_BUFFER: Backlog = Backlog { packets: 1 << 22, bytes: 1 << 31 };
 
 /// Shards and classes divide a buffer, but none is left too little to work with.
 pub(super) fn part(whole: Backlog, parts: usize) -> Backlog {
     Backlog {
-        packets: (whole.packets / parts as u32).max(LEAST_PART_PACKETS).min(whole.packets),
-        bytes: (whole.bytes / parts as u64).max(LEAST_DEFAULT_BUFFER).min(whole.bytes),
+        packets: (whole.packets / parts as u32).max(MIN_PART_PACKETS).min(whole.packets),
+        bytes: (whole.bytes / parts as u64).max(MIN_DEFAULT_BUFFER).min(whole.bytes),
     }
 }
 
@@ -38,7 +38,7 @@ pub(super) fn limit(
     let asked = match (buffer, rate) {
         (Some(depth), rate) => depth.limit(rate)?,
         (None, Some(rate)) => {
-            let bytes = rate.bytes_in(DEFAULT_BUFFER).0.max(LEAST_DEFAULT_BUFFER);
+            let bytes = rate.bytes_in(DEFAULT_BUFFER).0.max(MIN_DEFAULT_BUFFER);
             Backlog { packets: u32::MAX, bytes }
         }
         (None, None) if has_subscribers => {

@@ -77,14 +77,14 @@ impl ClassSettings {
 
     /// Whether something bounds the rate at which it is sent.
     pub(crate) fn is_limited(&self) -> bool {
-        let turns_away =
+        let polices =
             self.conditioning().actions.iter().any(|action| action.then != Then::Transmit);
-        self.shape.is_some() || (self.meter.is_some() && turns_away)
+        self.shape.is_some() || (self.meter.is_some() && polices)
     }
 
     /// An error about this class.
-    pub(crate) fn blame(&self, cause: impl AsRef<str>) -> String {
-        self.conditioning().blame(cause)
+    pub(crate) fn error(&self, cause: impl AsRef<str>) -> String {
+        self.conditioning().error(cause)
     }
 
     pub(crate) fn conditioning(&self) -> ClassSpec<'_> {

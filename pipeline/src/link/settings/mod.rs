@@ -19,10 +19,10 @@ use crate::{
     reserved::ReservationSettings,
     scheduler::{Queueing, Scheduler},
     shard::MAX_SHARDS,
-    units::{Backlog, Bytes, Depth, LEAST_RATE, Nanos, Rate, by_name_or_table},
+    units::{Backlog, Bytes, Depth, MIN_RATE, Nanos, Rate, by_name_or_table},
 };
 
-const LEAST_RESERVED_PACKETS: u32 = 2048;
+const MIN_RESERVED_PACKETS: u32 = 2048;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -146,8 +146,8 @@ impl LinkSettings {
         classes: &[ClassSettings],
         has_subscribers: bool,
     ) -> Result<Queueing, String> {
-        if self.rate.is_some_and(|rate| rate < LEAST_RATE) {
-            return Err(format!("`rate` must be at least {LEAST_RATE}; leave it out for no limit"));
+        if self.rate.is_some_and(|rate| rate < MIN_RATE) {
+            return Err(format!("`rate` must be at least {MIN_RATE}; leave it out for no limit"));
         }
         if !(1..=usize::from(MAX_SHARDS)).contains(&self.shards()) {
             return Err(format!("`shards` must be from 1 to {MAX_SHARDS}"));
@@ -161,7 +161,7 @@ impl LinkSettings {
                 classes.iter().find_map(|class| Some((class, class.queue_key()?)))
             {
                 return Err(
-                    class.blame(format!("`{key}` gives it a queue, which {what} rules out"))
+                    class.error(format!("`{key}` gives it a queue, which {what} rules out"))
                 );
             }
         }
@@ -203,7 +203,7 @@ impl LinkSettings {
 
     /// The places for reserved packets, beside a buffer of so many.
     pub(crate) fn reserved_packets(&self, buffer: u32) -> u32 {
-        self.reservations.as_ref().map_or(0, |_| (buffer / 2).max(LEAST_RESERVED_PACKETS))
+        self.reservations.as_ref().map_or(0, |_| (buffer / 2).max(MIN_RESERVED_PACKETS))
     }
 
     /// The queue for diverted flows, which only waits for its port.

@@ -15,7 +15,7 @@ use crate::{
 /// RFC 3246 wants a limit on EF wherever it has priority. This is the one without a meter.
 const EXPEDITED_PERCENT: u64 = 30;
 const EXPEDITED_BURST: Nanos = Nanos::from_millis(20);
-const LEAST_EXPEDITED_BURST: Bytes = Bytes(15_000);
+const MIN_EXPEDITED_BURST: Bytes = Bytes(15_000);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Phb {
@@ -63,7 +63,7 @@ impl Phb {
                 class.priority = class.priority.or(has_queue.then_some(1));
                 if let (None, None, Some(rate)) = (&class.meter, class.shape, link_rate) {
                     let rate = Rate(rate.0 / 100 * EXPEDITED_PERCENT);
-                    let burst = rate.bytes_in(EXPEDITED_BURST).max(LEAST_EXPEDITED_BURST);
+                    let burst = rate.bytes_in(EXPEDITED_BURST).max(MIN_EXPEDITED_BURST);
                     class.meter = Some(MeterSettings::token_bucket(rate, burst));
                 }
                 class.red.get_or_insert(Action { mark: None, then: Then::Drop });

@@ -10,8 +10,8 @@ use super::{
 use crate::{
     aqm::{Aqm, Wred},
     packet::FULL_FRAME,
-    scheduler::{Claim, Layout, MAX_QUEUES, QueuePlan, Queueing, Scheduler},
-    units::{Backlog, LEAST_RATE, Nanos},
+    scheduler::{Entitlement, Layout, MAX_QUEUES, QueueSpec, Queueing, Scheduler},
+    units::{Backlog, MIN_RATE, Nanos},
 };
 
 /// By default a shaper makes up for waiting this long, and for two frames of other classes.
@@ -24,11 +24,16 @@ pub(super) fn lay_out(
     mut link: Queueing,
 ) -> Result<Queueing, String> {
     let is_drr = |scheduler: &Scheduler| matches!(scheduler, Scheduler::Drr(_));
-    let flow_claim = |class: &ClassSettings| {
+    let flow_entitlement = |class: &ClassSettings| {
         let of_flows = class.queue_key().is_none() || class.scheduler.as_ref().is_some_and(is_drr);
-        Claim::new(class.flow_weight, class.flow_guarantee, class.latency_critical && of_flows)
+        Entitlement::new(
+            class.flow_weight,
+            class.flow_guarantee,
+            class.latency_critical && of_flows,
+        )
     };
-    link.claims = classes.iter().map(flow_claim).chain([Claim::default()]).collect();
+    link.entitlements =
+        classes.iter().map(flow_entitlement).chain([Entitlement::default()]).collect();
     scheduler.check(&link)?;
 
     // Under `priority` alone, the classes rank in the order in which they are written.
@@ -50,10 +55,10 @@ pub(super) fn lay_out(
         of_class.push(match (&class.queue, class.queue_key()) {
             (None, _) => numbers.get(&class.name).copied().unwrap_or(shared),
             (Some(_), Some(key)) => {
-                return Err(class.blame(format!("it has both `queue` and `{key}`; keep one")));
+                return Err(class.error(format!("it has both `queue` and `{key}`; keep one")));
             }
             (Some(name), None) => *numbers.get(name).ok_or_else(|| {
-                class.blame(format!("`queue` needs a class {name:?} that has a queue of its own"))
+                class.error(format!("`queue` needs a class {name:?} that has a queue of its own"))
             })?,
         });
     }
@@ -67,26 +72,26 @@ pub(super) fn lay_out(
     let part = Queueing { limit: buffer::part(link.limit, parts), ..link.clone() };
     let mut queues = Vec::with_capacity(parts);
     for (number, class) in owners.iter().enumerate() {
-        let plan = own_queue(class, scheduler, &part).map_err(|cause| class.blame(cause))?;
-        queues.push(QueuePlan {
-            priority: if by_order { (shared - number) as u8 } else { plan.priority },
-            ..plan
+        let spec = own_queue(class, scheduler, &part).map_err(|cause| class.error(cause))?;
+        queues.push(QueueSpec {
+            priority: if by_order { (shared - number) as u8 } else { spec.priority },
+            ..spec
         });
     }
     if parts > shared {
-        let (scheduler, claim) = (scheduler.clone(), Claim::default());
-        queues.push(QueuePlan { scheduler, queueing: part, priority: 0, claim, shape: None });
+        let (scheduler, entitlement) = (scheduler.clone(), Entitlement::default());
+        queues.push(QueueSpec { scheduler, queueing: part, priority: 0, entitlement, shape: None });
     }
     for (class, &queue) in classes.iter().zip(&of_class) {
         let own = &queues[queue].scheduler;
         let has_drr = is_drr(own) || (is_drr(scheduler) && class.queue_key().is_some());
-        check_flow_keys(class, own, has_drr).map_err(|cause| class.blame(cause))?;
+        check_flow_keys(class, own, has_drr).map_err(|cause| class.error(cause))?;
     }
     if owners.is_empty() {
         return Ok(link);
     }
 
-    let packets: u32 = queues.iter().map(|plan| plan.queueing.limit.packets).sum();
+    let packets: u32 = queues.iter().map(|spec| spec.queueing.limit.packets).sum();
     if packets > MAX_BUFFER.packets {
         return Err(format!(
             "the classes' buffers come to more than {} packets",
@@ -94,11 +99,11 @@ pub(super) fn lay_out(
         ));
     }
     let mut ranked: Vec<_> = queues.into_iter().enumerate().collect();
-    ranked.sort_by_key(|(_, plan)| Reverse(plan.priority));
-    let place =
+    ranked.sort_by_key(|(_, spec)| Reverse(spec.priority));
+    let rank =
         |queue: &usize| ranked.iter().take_while(|(number, _)| number != queue).count() as u8;
-    let of_class = of_class.iter().map(place).collect();
-    let queues = ranked.into_iter().map(|(_, plan)| plan).collect();
+    let of_class = of_class.iter().map(rank).collect();
+    let queues = ranked.into_iter().map(|(_, spec)| spec).collect();
     let limit = Backlog { packets, ..link.limit };
     Ok(Queueing { limit, layout: Some(Arc::new(Layout { queues, of_class })), ..link })
 }
@@ -108,7 +113,7 @@ fn own_queue(
     class: &ClassSettings,
     link: &Scheduler,
     part: &Queueing,
-) -> Result<QueuePlan, String> {
+) -> Result<QueueSpec, String> {
     let scheduler = class.scheduler.clone().unwrap_or_else(|| match link {
         Scheduler::Pfq(_) if !matches!(class.phb, Some(Phb::Assured(_))) => link.clone(),
         _ => Scheduler::fifo(),
@@ -117,7 +122,7 @@ fn own_queue(
         _ if link.is_stateless() => {
             "a link under `csfq`, `mcsfq` or `rfq` has one queue; use `flow_weight` or `flow_guarantee`"
         }
-        Some(rate) if rate < LEAST_RATE => "`shape` must be at least 1 kbit/s",
+        Some(rate) if rate < MIN_RATE => "`shape` must be at least 1 kbit/s",
         None if class.shape_burst.is_some() => "`shape_burst` needs `shape`",
         None if scheduler.is_stateless() => "its scheduler must know its rate; add `shape`",
         _ if scheduler.role().is_some() => "only a link's scheduler can have a `role`",
@@ -159,8 +164,8 @@ fn own_queue(
         (rate, class.shape_burst.map_or(by_default, |burst| rate.time_for(burst.0)))
     });
     let is_critical = class.latency_critical && matches!(link, Scheduler::Drr(_));
-    let claim = Claim::new(class.weight, class.guarantee, is_critical);
-    Ok(QueuePlan { scheduler, queueing, priority: class.priority.unwrap_or(0), claim, shape })
+    let entitlement = Entitlement::new(class.weight, class.guarantee, is_critical);
+    Ok(QueueSpec { scheduler, queueing, priority: class.priority.unwrap_or(0), entitlement, shape })
 }
 
 /// Refuses a key that the discipline of the class's queue would ignore.
@@ -174,8 +179,7 @@ fn check_flow_keys(
          `mcsfq` or `rfq`; `weight` gives the class as a whole a share"
     } else if class.flow_guarantee.is_some() && !own.guarantees_flows() {
         "`flow_guarantee` needs `virtual-clock`, `fifo` with `headroom`, or an edge of `csfq` or `mcsfq`"
-    } else if class.flow_guarantee.into_iter().chain(class.guarantee).any(|rate| rate < LEAST_RATE)
-    {
+    } else if class.flow_guarantee.into_iter().chain(class.guarantee).any(|rate| rate < MIN_RATE) {
         "a guarantee must be at least 1 kbit/s"
     } else if class.latency_critical && !has_drr {
         r#"`latency_critical` needs `scheduler = "drr"`"#

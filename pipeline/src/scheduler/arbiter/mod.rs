@@ -5,7 +5,7 @@
 #[cfg(test)]
 mod tests;
 
-use super::{Claim, Queued};
+use super::{Entitlement, Queued};
 use crate::units::Nanos;
 
 /// The packet that a queue would send next.
@@ -31,12 +31,12 @@ pub(super) enum Forget {
     Any,
 }
 
-pub(super) trait Turns: Send {
+pub(super) trait Arbiter: Send {
     /// Whether a queue that empties stays known until [`Self::forget`] names it.
     fn remembers(&self) -> bool;
 
     /// A queue that had nothing to send now has.
-    fn join(&mut self, queue: u32, claim: &Claim, head: Head);
+    fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head);
 
     fn next(&mut self) -> Option<u32>;
 

@@ -7,8 +7,8 @@ use crate::{
     base::random::Random,
     scheduler::{
         drr::{self, Drr},
+        pifo::REWIND_AT,
         sfq::Sfq,
-        tag_board::REWIND_AT,
         wfq::{self, Wfq},
     },
     units::{Bytes, Weight},
@@ -18,30 +18,30 @@ const MAX_COST: u64 = 1538;
 
 /// Queues of costs, and whoever gives them turns.
 struct Queues<T> {
-    turns: T,
+    arbiter: T,
     packets: Vec<VecDeque<u32>>,
     weights: Vec<u32>,
 }
 
-impl<T: Turns> Queues<T> {
-    fn new(turns: T, weights: Vec<u32>) -> Self {
-        Self { turns, packets: vec![VecDeque::new(); weights.len()], weights }
+impl<T: Arbiter> Queues<T> {
+    fn new(arbiter: T, weights: Vec<u32>) -> Self {
+        Self { arbiter, packets: vec![VecDeque::new(); weights.len()], weights }
     }
 
     fn push(&mut self, queue: usize, cost: u32) {
         if self.packets[queue].is_empty() {
-            let claim = Claim::new(Some(Weight(self.weights[queue])), None, false);
-            while self.turns.forget(Forget::Ended(Nanos::ZERO)).is_some() {}
-            self.turns.join(queue as u32, &claim, Head { cost, ..Head::default() });
+            let entitlement = Entitlement::new(Some(Weight(self.weights[queue])), None, false);
+            while self.arbiter.forget(Forget::Ended(Nanos::ZERO)).is_some() {}
+            self.arbiter.join(queue as u32, &entitlement, Head { cost, ..Head::default() });
         }
         self.packets[queue].push_back(cost);
     }
 
     fn pop(&mut self) -> Option<(usize, u32)> {
-        let queue = self.turns.next()?;
+        let queue = self.arbiter.next()?;
         let packets = &mut self.packets[queue as usize];
         let cost = packets.pop_front().unwrap();
-        self.turns.served(
+        self.arbiter.served(
             queue,
             cost,
             packets.front().map(|&cost| Head { cost, ..Head::default() }),
@@ -52,7 +52,7 @@ impl<T: Turns> Queues<T> {
 
 /// With queues that fill and empty at random, checks every interval in which two are both
 /// backlogged: their service for each unit of weight differs by at most `bound` of their weights.
-fn keeps_bound<T: Turns>(make: impl Fn() -> T, bound: impl Fn(f64, f64) -> f64) {
+fn keeps_bound<T: Arbiter>(make: impl Fn() -> T, bound: impl Fn(f64, f64) -> f64) {
     let mut nearest = 0f64;
     for seed in 0..100 {
         let mut random = Random::new(seed);
@@ -142,13 +142,13 @@ fn wfq_stays_within_a_packet_of_bit_by_bit_round_robin() {
 
 #[test]
 fn shares_hold_while_virtual_time_is_wound_back() {
-    fn check(turns: impl Turns) {
+    fn check(arbiter: impl Arbiter) {
         const COST: u32 = 1 << 26;
-        let mut queues = Queues::new(turns, vec![1, 2]);
+        let mut queues = Queues::new(arbiter, vec![1, 2]);
         (0..4).for_each(|packet| queues.push(packet % 2, COST));
         let mut lead = 0i32;
         // Far enough to overflow a tag that was never wound back.
-        for _ in 0..15 * (REWIND_AT >> Claim::STRIDE_BITS) / u64::from(COST) {
+        for _ in 0..15 * (REWIND_AT >> Entitlement::STRIDE_BITS) / u64::from(COST) {
             let (queue, _) = queues.pop().unwrap();
             queues.push(queue, COST);
             lead += [2, -1][queue];

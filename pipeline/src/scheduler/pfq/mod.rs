@@ -160,7 +160,7 @@ impl Discipline for Pfq {
         Some(next)
     }
 
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
         self.take_priority(cx).or_else(|| self.push_out(self.buffer.longest.longest()?, cx))
     }
 

@@ -1,7 +1,7 @@
 //! PFQ as one of a link's shards, which keeps its virtual time in step with the others'.
 
 use super::Pfq;
-use crate::{scheduler::Shard, shard::View};
+use crate::{scheduler::Shard, shard::PeerView};
 
 impl Pfq {
     /// Moves virtual time on by service that other shards gave, and forgets the flows that it
@@ -21,7 +21,7 @@ impl Pfq {
 }
 
 impl Shard for Pfq {
-    fn follow(&mut self, view: View) {
+    fn follow(&mut self, view: PeerView) {
         let backlogged = self.buffer.backlogged_flows > 0;
         let behind = view.floor(backlogged).saturating_sub(self.virtual_bytes);
         self.virtual_bytes += behind;
@@ -31,12 +31,12 @@ impl Shard for Pfq {
     }
 
     #[inline]
-    fn backlog_turn(&self) -> Option<u64> {
+    fn backlog_tag(&self) -> Option<u64> {
         (self.buffer.backlogged_flows > 0).then_some(self.virtual_bytes)
     }
 
     #[inline]
-    fn is_urgent(&self) -> bool {
+    fn has_priority_packet(&self) -> bool {
         !self.priority.is_empty()
     }
 }

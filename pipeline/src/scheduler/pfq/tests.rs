@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::scheduler::testing::{Rig, arrival, queueing};
+use crate::scheduler::testing::{Harness, arrival, queueing};
 
 const MTU: u64 = 1500;
 
@@ -75,17 +75,17 @@ impl Plain {
 }
 
 fn agree(steps: &[Option<(u64, u32)>], buffer: u32) {
-    let (queueing, mut rig) = (queueing(buffer), Rig::new(buffer));
+    let (queueing, mut harness) = (queueing(buffer), Harness::new(buffer));
     let mut fast = Pfq::new(&Settings::default(), &queueing);
     let mut plain = Plain::default();
     for (number, &step) in (0..).zip(steps) {
-        let cx = &mut rig.at(Nanos::ZERO);
+        let cx = &mut harness.at(Nanos::ZERO);
         if let Some((flow, length)) = step {
             let longest = plain.flows.keys().map(|&flow| plain.backlog(flow)).max().unwrap_or(0);
             plain.arrive(number, flow, length.into());
             let packet = arrival(number, flow, length, Nanos::ZERO);
             fast.enqueue(packet, cx);
-            rig.dropped().iter().for_each(|dropped| plain.drop(dropped.0, longest));
+            harness.dropped().iter().for_each(|dropped| plain.drop(dropped.0, longest));
         } else if let Some(sent) = fast.dequeue(cx) {
             assert_eq!(plain.send(sent.packet.handle.0).priority, sent.lane == Lane::Priority);
         } else {

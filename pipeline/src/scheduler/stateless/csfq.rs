@@ -173,17 +173,17 @@ impl Csfq {
 impl Scheme for Csfq {
     #[inline]
     fn label(&self, flow: &mut FlowRates, sample: Sample, random: &mut Random) -> Label {
-        let Sample { arrival, claim, gap, averaging, now } = sample;
+        let Sample { arrival, entitlement, gap, averaging, now } = sample;
         let step = averaging.after(gap);
         let [within, excess, _] = &mut flow.parts;
-        let is_guaranteed = claim.guarantee.0 > 0
+        let is_guaranteed = entitlement.guarantee.0 > 0
             && match self.settings.marking {
                 Marking::Probabilistic => {
                     let rate = step.apply(*within + *excess, arrival.cost);
-                    random.fraction() * rate <= bytes_a_second(claim.guarantee)
+                    random.fraction() * rate <= bytes_a_second(entitlement.guarantee)
                 }
                 Marking::TokenBucket => {
-                    let time = |bytes| claim.guaranteed_byte.span(bytes);
+                    let time = |bytes| entitlement.guaranteed_byte.span(bytes);
                     let due = flow.guarantee_due.max(now) + time(arrival.cost);
                     let conforms = due <= now + time(self.settings.guarantee_burst.0 as u32);
                     flow.guarantee_due = if conforms { due } else { flow.guarantee_due };
@@ -196,7 +196,7 @@ impl Scheme for Csfq {
         if is_guaranteed {
             Label::GUARANTEED
         } else {
-            Label::of_rate(claim.per_weight(*excess) as f32)
+            Label::of_rate(entitlement.per_weight(*excess) as f32)
         }
     }
 

@@ -15,7 +15,7 @@ pub(super) use {
     rainbow::{Rainbow, Settings as RainbowSettings},
 };
 
-use super::{Claim, Context, Discipline, Queued, Queueing, fifo::Fifo};
+use super::{Context, Discipline, Entitlement, Queued, Queueing, fifo::Fifo};
 use crate::{
     admission::Progress,
     base::random::Random,
@@ -80,7 +80,7 @@ impl Threshold {
 /// A packet at the edge.
 pub(super) struct Sample<'a> {
     arrival: &'a Queued,
-    claim: &'a Claim,
+    entitlement: &'a Entitlement,
     /// From its flow's last packet to this one.
     gap: Nanos,
     averaging: Averaging,
@@ -115,7 +115,7 @@ pub(super) struct Stateless<S> {
     flows: Option<EdgeFlows>,
     /// Inside the domain, all frames without a label count as one flow.
     unlabelled: FlowRates,
-    claims: Arc<[Claim]>,
+    entitlements: Arc<[Entitlement]>,
     frame_sizes: FrameSizes,
     virtual_bytes: f64,
 }
@@ -130,7 +130,7 @@ impl<S: Scheme> Stateless<S> {
             averaging: Averaging::over(common.averaging),
             flows: common.labels_flows().then(|| EdgeFlows::new(common.max_flows)),
             unlabelled: FlowRates::default(),
-            claims: Arc::clone(&queueing.claims),
+            entitlements: Arc::clone(&queueing.entitlements),
             frame_sizes: queueing.frame_sizes,
             virtual_bytes: 0.0,
         }
@@ -144,10 +144,10 @@ impl<S: Scheme> Stateless<S> {
             None => &mut self.unlabelled,
         };
         let gap = now - std::mem::replace(&mut flow.last_packet, now);
-        let claim = &self.claims[usize::from(packet.class)];
+        let entitlement = &self.entitlements[usize::from(packet.class)];
         self.scheme.label(
             flow,
-            Sample { arrival, claim, gap, averaging: self.averaging, now },
+            Sample { arrival, entitlement, gap, averaging: self.averaging, now },
             cx.random,
         )
     }
@@ -155,7 +155,7 @@ impl<S: Scheme> Stateless<S> {
     /// Gives the frame the form in which it will leave, and finds its label. `None` if the port
     /// could not send it.
     #[inline]
-    fn dress(&mut self, arrival: &mut Queued, cx: &mut Context) -> Option<Label> {
+    fn apply_role(&mut self, arrival: &mut Queued, cx: &mut Context) -> Option<Label> {
         let Some(role) = self.role else { return Some(self.measure(arrival, cx)) };
         let packet = &mut arrival.packet;
         let carried = Label::read(cx.frames.head(packet.handle));
@@ -172,8 +172,10 @@ impl<S: Scheme> Stateless<S> {
         arrival.cost = cx.wire.cost(packet.length);
         let trusted = carried.filter(|&label| role != Role::Edge && S::understands(label));
         match (role, carried, trusted) {
-            (Role::Edge, Some(_), _) => cx.ledger.counters.count(Event::LabelDistrusted),
-            (Role::Core | Role::Egress, _, None) => cx.ledger.counters.count(Event::LabelMissing),
+            (Role::Edge, Some(_), _) => cx.accounting.counters.count(Event::LabelDistrusted),
+            (Role::Core | Role::Egress, _, None) => {
+                cx.accounting.counters.count(Event::LabelMissing)
+            }
             _ => {}
         }
         Some(trusted.unwrap_or_else(|| self.measure(arrival, cx)))
@@ -186,7 +188,7 @@ impl<S: Scheme> Discipline for Stateless<S> {
         if arrival.moved {
             return self.fifo.enqueue(arrival, cx);
         }
-        let Some(mut label) = self.dress(&mut arrival, cx) else {
+        let Some(mut label) = self.apply_role(&mut arrival, cx) else {
             return cx.drop(&arrival.packet, DropReason::PortFrameSize);
         };
         if self.judges {
@@ -216,8 +218,8 @@ impl<S: Scheme> Discipline for Stateless<S> {
         Some(next)
     }
 
-    fn surrender(&mut self, cx: &mut Context) -> Option<Queued> {
-        self.fifo.surrender(cx)
+    fn drain_one(&mut self, cx: &mut Context) -> Option<Queued> {
+        self.fifo.drain_one(cx)
     }
 
     fn progress(&self) -> Progress {

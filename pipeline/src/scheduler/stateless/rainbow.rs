@@ -78,7 +78,7 @@ impl Settings {
 }
 
 /// The layers' rates: equal within a block, and doubling with each block after the second.
-struct Spectrum {
+struct Layers {
     block_bits: u32,
     top: u8,
     /// The rate of a layer of the first block, in bytes a second, and its inverse.
@@ -86,7 +86,7 @@ struct Spectrum {
     per_thinnest: f64,
 }
 
-impl Spectrum {
+impl Layers {
     fn new(&Settings { layers, block, .. }: &Settings, peak: Rate) -> Self {
         let thinnest = peak.0 as f64 / 8.0 / (u64::from(block) << (layers / block - 1)) as f64;
         let top = (layers - 1) as u8;
@@ -111,7 +111,7 @@ impl Spectrum {
 }
 
 pub(in crate::scheduler) struct Rainbow {
-    spectrum: Spectrum,
+    layer_rates: Layers,
     coloured_averaging: Averaging,
     rate: Rate,
     threshold: Threshold,
@@ -134,7 +134,7 @@ pub(in crate::scheduler) struct Rainbow {
 impl Rainbow {
     pub(in crate::scheduler) fn new(settings: &Settings, queueing: &Queueing) -> Self {
         let (rate, limit) = (queueing.rate.unwrap_or(Rate(1)), queueing.limit);
-        let spectrum = Spectrum::new(settings, settings.peak_rate.unwrap_or(rate));
+        let layer_rates = Layers::new(settings, settings.peak_rate.unwrap_or(rate));
         let buffer = limit.bytes.min(u64::from(limit.packets) * u64::from(FULL_FRAME));
         Self {
             coloured_averaging: Averaging::over(settings.coloured_averaging),
@@ -142,7 +142,7 @@ impl Rainbow {
             threshold: Threshold::new(settings.threshold, limit),
             tenth: Threshold::new(Probability::new(0.1), limit),
             longest_interval: rate.time_for(buffer).max(Nanos::from_millis(1)),
-            cut: spectrum.top,
+            cut: layer_rates.top,
             fair_part: 1.0,
             cuts_left: 0,
             interval: Nanos::ZERO,
@@ -151,7 +151,7 @@ impl Rainbow {
             let_in: Backlog::default(),
             largest: 0,
             overflowed: false,
-            spectrum,
+            layer_rates,
         }
     }
 
@@ -174,13 +174,14 @@ impl Rainbow {
             if load < 1.0 {
                 // A silence makes up for the looks that no packet came to take.
                 let looks = (elapsed.0 / self.longest_interval.0).clamp(1, 255) as u8;
-                self.cut = self.cut.saturating_add(looks).min(self.spectrum.top);
+                self.cut = self.cut.saturating_add(looks).min(self.layer_rates.top);
             }
             self.cuts_left = (self.cut / 4).max(1);
         } else {
             return;
         }
-        self.fair_part = (self.spectrum.rate_through(self.cut) * 8.0 / self.rate.0 as f64).min(1.0);
+        self.fair_part =
+            (self.layer_rates.rate_through(self.cut) * 8.0 / self.rate.0 as f64).min(1.0);
         (self.updated, self.queue_then, self.let_in) = (now, queue.bytes, Backlog::default());
         (self.largest, self.overflowed) = (0, false);
     }
@@ -189,7 +190,7 @@ impl Rainbow {
 impl Scheme for Rainbow {
     #[inline]
     fn label(&self, flow: &mut FlowRates, sample: Sample, random: &mut Random) -> Label {
-        let Sample { arrival, claim, gap, averaging, .. } = sample;
+        let Sample { arrival, entitlement, gap, averaging, .. } = sample;
         let own = arrival.packet.colour as usize;
         let is_coloured = own > 0 || flow.parts[1] + flow.parts[2] > 0.0;
         let step = if is_coloured { self.coloured_averaging } else { averaging }.after(gap);
@@ -197,7 +198,7 @@ impl Scheme for Rainbow {
             *rate = step.apply(*rate, if part == own { arrival.cost } else { 0 });
         }
         let height = flow.parts[..own].iter().sum::<f64>() + random.fraction() * flow.parts[own];
-        Label::of_colour(self.spectrum.colour_at(claim.per_weight(height)))
+        Label::of_colour(self.layer_rates.colour_at(entitlement.per_weight(height)))
     }
 
     #[inline]
@@ -213,7 +214,7 @@ impl Scheme for Rainbow {
         queue: Backlog,
         cx: &mut Context,
     ) -> Option<Label> {
-        let colour = label.colour()?.min(self.spectrum.top);
+        let colour = label.colour()?.min(self.layer_rates.top);
         self.largest = self.largest.max(colour);
         self.move_cut(queue, cx.now);
         (colour <= self.cut).then(|| {
@@ -241,12 +242,12 @@ mod tests {
     #[test]
     fn eight_layers_in_blocks_of_two_are_those_of_figure_3() {
         let settings = Settings { layers: 8, block: 2, ..Settings::default() };
-        let spectrum = Spectrum::new(&settings, Rate(16 * 8));
+        let layer_rates = Layers::new(&settings, Rate(16 * 8));
         let tops = [1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0];
         for (colour, top) in (0..).zip(tops) {
-            assert_eq!(spectrum.rate_through(colour), top);
-            assert_eq!(spectrum.colour_at(top - 0.01), colour);
-            assert_eq!(spectrum.colour_at(top), (colour + 1).min(7));
+            assert_eq!(layer_rates.rate_through(colour), top);
+            assert_eq!(layer_rates.colour_at(top - 0.01), colour);
+            assert_eq!(layer_rates.colour_at(top), (colour + 1).min(7));
         }
     }
 }

@@ -6,7 +6,7 @@ use super::descriptors::{Descriptor, Descriptors, PacketQueue};
 use crate::packet::{Frames, Packet, tcp_ack::TcpAck};
 
 /// While the filter works, a flow has only a few acknowledgements queued.
-const MOST_EXAMINED: usize = 16;
+const MAX_EXAMINED: usize = 16;
 
 /// IPv6's header and TCP's longest. A longer packet has data, so its frame need not be read.
 const LONGEST_PURE_ACK: u32 = 40 + 60;
@@ -22,7 +22,7 @@ pub(super) fn displace(
     let parse = |packet: &Packet| TcpAck::parse(frames.head(packet.handle), packet.ip_offset);
     let newest = parse(arrival)?;
     let mut needless =
-        queue.iter(store).take(MOST_EXAMINED).enumerate().filter_map(|(nth, held)| {
+        queue.iter(store).take(MAX_EXAMINED).enumerate().filter_map(|(nth, held)| {
             let packet = held.packet();
             let may_be_pure = packet.length <= u32::from(packet.ip_offset) + LONGEST_PURE_ACK;
             let older = may_be_pure.then(|| parse(&packet))??;

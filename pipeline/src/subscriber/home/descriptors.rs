@@ -17,7 +17,7 @@ pub(crate) const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
 
 /// There is a spare place for so many packets, so that a free one is never far to seek.
 const PACKETS_PER_SPARE: u32 = 8;
-const LEAST_WORDS: usize = 8;
+const MIN_WORDS: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
@@ -50,7 +50,7 @@ impl Descriptor {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Place {
+struct Entry {
     descriptor: Descriptor,
     /// Zero for the last of a queue, so that it can be prefetched without a branch.
     next: u32,
@@ -58,12 +58,12 @@ struct Place {
 
 #[derive(Default)]
 pub(crate) struct Descriptors {
-    places: Vec<Place>,
-    /// A bit for each place that is free, apart from those in `at_hand`.
+    entries: Vec<Entry>,
+    /// A bit for each place that is free, apart from those in `current_free`.
     free: Vec<u64>,
     /// The free places that were taken from one word of `free`, and the first place of that word.
-    at_hand: u64,
-    at_hand_from: u32,
+    current_free: u64,
+    current_first: u32,
     capacity: u32,
     /// In frames' own bytes, which no reload changes. Whoever adds or takes packets keeps it, and
     /// may do so for several at once.
@@ -78,7 +78,7 @@ impl Descriptors {
         self.capacity = self.capacity.max(packets);
         let words = (self.capacity + self.capacity / PACKETS_PER_SPARE).div_ceil(u64::BITS);
         self.free.resize(words as usize, u64::MAX);
-        self.places.resize((words * u64::BITS) as usize, Place::default());
+        self.entries.resize((words * u64::BITS) as usize, Entry::default());
     }
 
     #[inline(always)]
@@ -86,20 +86,21 @@ impl Descriptors {
         self.capacity
     }
 
-    pub(crate) fn places(&self) -> usize {
-        self.places.len()
+    pub(crate) fn entries(&self) -> usize {
+        self.entries.len()
     }
 
     /// The packets in some of the places, with how long each has waited.
     pub(crate) fn packets(
         &self,
-        (first, places): (usize, usize),
+        (first, entries): (usize, usize),
         now: Nanos,
     ) -> impl Iterator<Item = (Packet, Nanos)> {
-        let part = self.places.iter().enumerate().skip(first).take(places);
-        let held = part.filter(|&(place, _)| {
-            let is_at_hand = place / 64 == self.at_hand_from as usize / 64;
-            (self.free[place / 64] | (u64::from(is_at_hand) * self.at_hand)) >> (place % 64) & 1
+        let part = self.entries.iter().enumerate().skip(first).take(entries);
+        let held = part.filter(|&(index, _)| {
+            let is_current = index / 64 == self.current_first as usize / 64;
+            (self.free[index / 64] | (u64::from(is_current) * self.current_free)) >> (index % 64)
+                & 1
                 == 0
         });
         held.map(move |(_, held)| (held.descriptor.packet(), held.descriptor.arrived.age(now)))
@@ -107,34 +108,34 @@ impl Descriptors {
 
     #[inline(always)]
     fn allocate(&mut self) -> u32 {
-        if self.at_hand == 0 {
+        if self.current_free == 0 {
             self.take_next_word();
         }
-        let place = self.at_hand_from + self.at_hand.trailing_zeros();
-        self.at_hand &= self.at_hand - 1;
-        place
+        let index = self.current_first + self.current_free.trailing_zeros();
+        self.current_free &= self.current_free - 1;
+        index
     }
 
     #[cold]
     fn take_next_word(&mut self) {
         // It goes round no more of the store than it needs, so that more stays in the cache.
-        let needed = (2 * self.backlog.packets as usize / 64 + LEAST_WORDS).min(self.free.len());
-        let after = self.at_hand_from as usize / 64 + 1;
+        let needed = (2 * self.backlog.packets as usize / 64 + MIN_WORDS).min(self.free.len());
+        let after = self.current_first as usize / 64 + 1;
         let Some(word) =
             (after..needed).chain(0..self.free.len()).find(|&word| self.free[word] != 0)
         else {
             unreachable!("the caller has seen that there is room")
         };
-        (self.at_hand, self.at_hand_from) =
+        (self.current_free, self.current_first) =
             (std::mem::take(&mut self.free[word]), word as u32 * 64);
     }
 
     /// Starts loading a place, which may lie across two cache lines.
     #[inline(always)]
-    fn prefetch(&self, place: u32) {
-        if let Some(place) = self.places.get(place as usize) {
-            prefetch(place);
-            prefetch(&place.next);
+    fn prefetch(&self, index: u32) {
+        if let Some(index) = self.entries.get(index as usize) {
+            prefetch(index);
+            prefetch(&index.next);
         }
     }
 }
@@ -157,12 +158,12 @@ impl PacketQueue {
     #[inline(always)]
     pub(crate) fn push(&mut self, descriptor: Descriptor, store: &mut Descriptors) {
         // Whether the queue is empty is too hard to predict for a branch.
-        let (place, is_first) = (store.allocate(), self.is_empty());
-        store.places[select_unpredictable(is_first, place, self.tail) as usize].next = place;
-        store.places[place as usize] = Place { descriptor, next: 0 };
-        self.head = select_unpredictable(is_first, place, self.head);
+        let (index, is_first) = (store.allocate(), self.is_empty());
+        store.entries[select_unpredictable(is_first, index, self.tail) as usize].next = index;
+        store.entries[index as usize] = Entry { descriptor, next: 0 };
+        self.head = select_unpredictable(is_first, index, self.head);
         store.busy_queues += u32::from(is_first);
-        self.tail = place;
+        self.tail = index;
         self.packets += 1;
         self.bytes += descriptor.length();
     }
@@ -170,16 +171,16 @@ impl PacketQueue {
     /// It must not be empty.
     #[inline(always)]
     pub(crate) fn first(&self, store: &Descriptors) -> Descriptor {
-        store.places[self.head as usize].descriptor
+        store.entries[self.head as usize].descriptor
     }
 
     /// It must not be empty.
     #[inline(always)]
     pub(crate) fn take_first(&mut self, store: &mut Descriptors) -> Descriptor {
-        let Place { descriptor, next } = store.places[self.head as usize];
+        let Entry { descriptor, next } = store.entries[self.head as usize];
         store.prefetch(next);
-        let place = std::mem::replace(&mut self.head, next);
-        self.release(place, descriptor, store);
+        let index = std::mem::replace(&mut self.head, next);
+        self.release(index, descriptor, store);
         descriptor
     }
 
@@ -189,30 +190,30 @@ impl PacketQueue {
     }
 
     #[inline(always)]
-    fn release(&mut self, place: u32, descriptor: Descriptor, store: &mut Descriptors) {
-        store.free[place as usize / 64] |= 1 << (place % 64);
+    fn release(&mut self, index: u32, descriptor: Descriptor, store: &mut Descriptors) {
+        store.free[index as usize / 64] |= 1 << (index % 64);
         self.bytes -= descriptor.length();
         self.packets -= 1;
         store.busy_queues -= u32::from(self.is_empty());
     }
 
-    fn places(&self, store: &Descriptors) -> impl Iterator<Item = u32> {
-        let next = |&place: &u32| store.places.get(place as usize).map(|place| place.next);
+    fn entries(&self, store: &Descriptors) -> impl Iterator<Item = u32> {
+        let next = |&index: &u32| store.entries.get(index as usize).map(|index| index.next);
         std::iter::successors(Some(self.head), next).take(self.packets as usize)
     }
 
     pub(crate) fn iter<'a>(&self, store: &'a Descriptors) -> impl Iterator<Item = &'a Descriptor> {
-        self.places(store).map(|place| &store.places[place as usize].descriptor)
+        self.entries(store).map(|index| &store.entries[index as usize].descriptor)
     }
 
     /// Takes out the packet that has so many before it.
     pub(crate) fn remove(&mut self, nth: usize, store: &mut Descriptors) -> Option<Descriptor> {
         let Some(before) = nth.checked_sub(1) else { return self.pop(store) };
-        let (before, place) = (self.places(store).nth(before)?, self.places(store).nth(nth)?);
-        let Place { descriptor, next } = store.places[place as usize];
-        store.places[before as usize].next = next;
-        self.release(place, descriptor, store);
-        if self.tail == place {
+        let (before, index) = (self.entries(store).nth(before)?, self.entries(store).nth(nth)?);
+        let Entry { descriptor, next } = store.entries[index as usize];
+        store.entries[before as usize].next = next;
+        self.release(index, descriptor, store);
+        if self.tail == index {
             self.tail = before;
         }
         Some(descriptor)
@@ -252,7 +253,7 @@ mod tests {
                 store.backlog.packets -= u32::from(taken.is_some());
             }
             if step % 100 == 0 {
-                let shown = store.packets((0, store.places()), Nanos::ZERO);
+                let shown = store.packets((0, store.entries()), Nanos::ZERO);
                 let mut shown = Vec::from_iter(shown.map(|(packet, _)| packet.handle.0));
                 let mut held = Vec::from_iter(queues.iter().flat_map(|queue| &queue.1).copied());
                 shown.sort();

@@ -177,7 +177,7 @@ impl Drr {
 
     /// What a flow, or one that is not listed, may still send ahead of the line.
     #[inline]
-    pub(super) fn head_start(
+    pub(super) fn priority_quantum(
         &self,
         flow: Option<u32>,
         tin: Tin,
@@ -240,7 +240,7 @@ impl Drr {
                 hosts.rotate(&mut tables.hosts);
             } else if flow.deficit <= 0 {
                 self.backlogged_flows += u32::from(flow.host < IS_BACKLOGGED);
-                self.progress.turns = self.progress.turns.wrapping_add(1);
+                self.progress.quanta = self.progress.quanta.wrapping_add(1);
                 (flow.deficit, flow.host) = (flow.deficit + QUANTUM, flow.host | IS_BACKLOGGED);
                 host.flows.rotate(&mut tables.flows);
             } else if flow.queue.is_empty() {
@@ -266,7 +266,7 @@ impl Drr {
         cx: &mut Context,
         mut send: impl FnMut(Departure) -> Sent,
     ) {
-        while let Some((slot, tin, is_ahead)) = self.next(tables) {
+        while let Some((slot, tin, has_priority)) = self.next(tables) {
             let Flow { queue, aqm: state, hash, .. } = &mut tables.flows[slot];
             let before = queue.packets;
             if queue.first(store).arrived.ticks_old(cx.now) >= aqm.harmless_wait
@@ -277,7 +277,7 @@ impl Drr {
             }
             let packet = queue.take_first(store);
             *self.packets_mut(tin) -= before - queue.packets;
-            let Sent { cost, wants_more } = send(Departure { packet, is_ahead });
+            let Sent { cost, wants_more } = send(Departure { packet, has_priority });
             self.charge(slot, tin, cost, tables);
             if !wants_more {
                 return;

@@ -32,7 +32,7 @@ pub(super) struct FewFlows {
     /// A bit for each way that has packets.
     pub(super) busy: u8,
     /// A bit for each way whose `aqm` is not at rest.
-    pub(super) watched: u8,
+    pub(super) aqm_active: u8,
     pub(super) queues: [PacketQueue; WAYS],
     pub(super) hosts: [u32; WAYS],
     pub(super) aqm: [FlowAqm; WAYS],
@@ -48,8 +48,8 @@ fn count(ways: u8) -> u32 {
 impl FewFlows {
     /// For a home that has just become busy. Its queues are empty.
     #[inline(always)]
-    pub(super) fn forget_flows(&mut self, head_start: i32) {
-        (self.flows, self.deficits) = ([0; WAYS], [head_start; WAYS]);
+    pub(super) fn forget_flows(&mut self, priority_quantum: i32) {
+        (self.flows, self.deficits) = ([0; WAYS], [priority_quantum; WAYS]);
     }
 
     #[inline(always)]
@@ -60,18 +60,19 @@ impl FewFlows {
 
     /// Of these ways, the one with the largest deficit, and that deficit.
     #[inline(always)]
-    fn richest(&self, ways: u8) -> (usize, i32) {
+    fn largest_deficit(&self, ways: u8) -> (usize, i32) {
         let best = highest(self.ranks(ways));
         (best as usize % WAYS, best >> 2)
     }
 
     /// Takes over the way of a flow that has no packets and owes nothing, if there is one.
     #[inline]
-    pub(super) fn add(&mut self, key: HomeKey, head_start: i32) -> Option<usize> {
-        let (way, 0..) = self.richest(!self.busy) else { return None };
-        (self.flows[way], self.deficits[way], self.hosts[way]) = (key.flow, head_start, key.host);
+    pub(super) fn add(&mut self, key: HomeKey, priority_quantum: i32) -> Option<usize> {
+        let (way, 0..) = self.largest_deficit(!self.busy) else { return None };
+        (self.flows[way], self.deficits[way], self.hosts[way]) =
+            (key.flow, priority_quantum, key.host);
         self.aqm[way] = FlowAqm::default();
-        self.watched &= !(1 << way);
+        self.aqm_active &= !(1 << way);
         self.same_host = self.hosts.map(|host| matches(self.hosts, host) as u8);
         Some(way)
     }
@@ -112,13 +113,13 @@ impl FewFlows {
     #[inline(always)]
     pub(super) fn drain(
         &mut self,
-        (aqm, head_start): (&HomeAqm, i32),
+        (aqm, priority_quantum): (&HomeAqm, i32),
         (store, counts): (&mut Descriptors, &mut Counts),
         cx: &mut Context,
         mut send: impl FnMut(Departure) -> Sent,
     ) {
         let (mut ranks, mut busy, now) = (self.ranks(self.busy), self.busy, cx.now);
-        let mut harmless_wait = if self.watched == 0 { aqm.harmless_wait } else { 0 };
+        let mut harmless_wait = if self.aqm_active == 0 { aqm.harmless_wait } else { 0 };
         let mut judged_from = harmless_wait;
         let last_rank = 'visit: loop {
             // This loop calls nothing, so that it can keep its state in registers.
@@ -131,7 +132,7 @@ impl FewFlows {
                 let packet = self.queues[way].take_first(store);
                 let is_empty = self.queues[way].is_empty();
                 let Sent { cost, wants_more } =
-                    send(Departure { packet, is_ahead: rank >= 1 << 2 });
+                    send(Departure { packet, has_priority: rank >= 1 << 2 });
                 ranks[way] =
                     rank - (self.weigh(way, busy, cost) << 2) - i32::from(is_empty) * EMPTY;
                 busy ^= u8::from(is_empty) << way;
@@ -145,7 +146,7 @@ impl FewFlows {
         };
         // As many rounds have passed as it took for the last flow to have its turn.
         let quanta = (-(last_rank >> 2)).max(0);
-        self.deficits = ranks.map(|rank| (deficit_in(rank) + quanta).min(head_start));
+        self.deficits = ranks.map(|rank| (deficit_in(rank) + quanta).min(priority_quantum));
         self.busy = busy;
     }
 
@@ -163,7 +164,7 @@ impl FewFlows {
             self.queues.iter().map(|queue| queue.packets).sum::<u32>() - self.queues[way].packets;
         let (queue, state) = (&mut self.queues[way], &mut self.aqm[way]);
         aqm.judge((self.flows[way], queue, state), (count(busy), others), stores, cx);
-        self.watched = self.watched & !(1 << way) | u8::from(!state.is_at_rest()) << way;
+        self.aqm_active = self.aqm_active & !(1 << way) | u8::from(!state.is_at_rest()) << way;
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Bounds the work of one departure.
-const MOST_DROPS: usize = 64;
+const MAX_DROPS: usize = 64;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct FlowAqm {
@@ -66,7 +66,7 @@ impl HomeAqm<'_> {
         // Among many flows, a packet waits for a round however well its own flow behaves.
         let round = service.shared_by(flows).span(Wire::ETHERNET.cost(queue.first(store).length()));
         let too_long = Nanos(2 * target.max(round).0);
-        for _ in 0..MOST_DROPS {
+        for _ in 0..MAX_DROPS {
             let next = queue.first(store);
             let (sojourn, has_more) = (next.arrived.age(cx.now), queue.packets > 1);
             let is_late = sojourn >= target;

@@ -37,7 +37,7 @@ pub(crate) struct Store {
     drr: DrrTables,
     counts: Counts,
     /// The bytes that a new flow may send ahead of the line.
-    pub(crate) head_start: i32,
+    pub(crate) priority_quantum: i32,
 }
 
 impl Store {
@@ -46,7 +46,7 @@ impl Store {
             descriptors: Descriptors::default(),
             drr: DrrTables::new(packets),
             counts: Counts::new(packets > 0),
-            head_start: 0,
+            priority_quantum: 0,
         }
     }
 }
@@ -59,7 +59,7 @@ pub(crate) struct Flow(u32);
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HomeProgress {
     /// A backlogged flow has one in each round.
-    turns: u32,
+    quanta: u32,
     priority_bytes: u32,
 }
 
@@ -67,7 +67,7 @@ pub(crate) struct HomeProgress {
 pub(crate) struct Departure {
     pub(crate) packet: Descriptor,
     /// It went ahead of the line.
-    pub(crate) is_ahead: bool,
+    pub(crate) has_priority: bool,
 }
 
 /// What whoever sent it answers.
@@ -111,7 +111,7 @@ impl Home {
         if std::mem::take(&mut self.has_many) {
             self.drr.forget_flows(&mut store.drr);
         }
-        self.few.forget_flows(store.head_start);
+        self.few.forget_flows(store.priority_quantum);
     }
 
     /// Those that compete for its rate.
@@ -136,17 +136,17 @@ impl Home {
 
     /// Whether a flow that has no packets here has enough head start left for one more.
     #[inline(always)]
-    pub(crate) fn is_ahead(
+    pub(crate) fn has_priority(
         &self,
         flow: Option<Flow>,
         key: HomeKey,
         cost: u32,
         store: &Store,
     ) -> bool {
-        let (flow, whole) = (flow.map(|flow| flow.0), store.head_start);
+        let (flow, whole) = (flow.map(|flow| flow.0), store.priority_quantum);
         let left = match (self.has_many, &self.few, &self.drr) {
             (false, few, _) => flow.map_or(whole, |way| few.deficits[way as usize % WAYS]),
-            (true, _, drr) => drr.head_start(flow, key.tin(), whole, &store.drr),
+            (true, _, drr) => drr.priority_quantum(flow, key.tin(), whole, &store.drr),
         };
         cost as i32 <= left
     }
@@ -171,8 +171,8 @@ impl Home {
     /// The bytes that backlogged flows were given since `before`, out of the `sent`; and those that
     /// arrived with priority.
     pub(crate) fn progress_since(&self, before: HomeProgress, sent: u32) -> (u32, u32) {
-        let HomeProgress { turns, priority_bytes } = self.progress();
-        let offered = turns.wrapping_sub(before.turns).saturating_mul(drr::QUANTUM as u32);
+        let HomeProgress { quanta, priority_bytes } = self.progress();
+        let offered = quanta.wrapping_sub(before.quanta).saturating_mul(drr::QUANTUM as u32);
         (
             if self.has_many { offered } else { sent },
             priority_bytes.wrapping_sub(before.priority_bytes),
@@ -184,14 +184,14 @@ impl Home {
     pub(crate) fn add(&mut self, key: HomeKey, store: &mut Store) -> Option<Flow> {
         if !self.has_many {
             if key.tin() == Tin::BestEffort
-                && let Some(way) = self.few.add(key, store.head_start)
+                && let Some(way) = self.few.add(key, store.priority_quantum)
             {
                 return Some(Flow(way as u32));
             }
             self.drr = spill(&self.few, self.number, &mut store.drr)?;
             (self.has_many, self.few) = (true, FewFlows::default());
         }
-        self.drr.add(key, store.head_start, &mut store.drr).map(Flow)
+        self.drr.add(key, store.priority_quantum, &mut store.drr).map(Flow)
     }
 
     /// For a packet that was sent without being queued.
@@ -283,7 +283,7 @@ impl Home {
             );
         } else if self.packets > 0 {
             self.few.drain(
-                (aqm, store.head_start),
+                (aqm, store.priority_quantum),
                 (&mut store.descriptors, &mut store.counts),
                 cx,
                 send,

@@ -50,7 +50,7 @@ impl Tin {
 pub(super) struct TinClocks([i32; TINS]);
 
 /// A tin may make up for waiting behind two full frames.
-const MOST_OWED: i32 = -2 * crate::packet::FULL_FRAME as i32;
+const MAX_OWED: i32 = -2 * crate::packet::FULL_FRAME as i32;
 
 impl TinClocks {
     #[inline]
@@ -73,6 +73,6 @@ impl TinClocks {
         let (clock, span) =
             (&mut self.0[tin as usize], (u64::from(cost) * STRIDES[tin as usize]) as i32);
         *clock = if *clock <= 0 { *clock + span } else { span.max(*clock) };
-        self.0.iter_mut().for_each(|clock| *clock = (*clock - cost as i32).max(MOST_OWED));
+        self.0.iter_mut().for_each(|clock| *clock = (*clock - cost as i32).max(MAX_OWED));
     }
 }

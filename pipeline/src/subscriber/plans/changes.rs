@@ -6,13 +6,13 @@ use super::{
     FIRST_SITE, FIRST_SUBSCRIBER, FIRST_UNKNOWN, INFRASTRUCTURE, LINK, MAX_SLOTS, NOT_IP, Plans,
     Rules, UNKNOWN_SITE,
     addresses::AddressTable,
-    roster::{Plan, Roster},
+    members::{MemberTable, Plan},
 };
 use crate::{
     admission::Control,
     packet::{Wire, ip::End},
     subscriber::model::{Change, Member, Place, Policy, Subscribers, Unknown},
-    units::{LEAST_RATE, Rate},
+    units::{MIN_RATE, Rate},
 };
 
 /// Bounds the work that one packet can ask for.
@@ -48,10 +48,10 @@ impl Plans {
                 rules,
                 end,
                 drops_unknown,
-                sites: Roster::new(FIRST_SITE, given.sites.len()),
-                subscribers: Roster::new(FIRST_SUBSCRIBER, given.subscribers.len()),
+                sites: MemberTable::new(FIRST_SITE, given.sites.len()),
+                subscribers: MemberTable::new(FIRST_SUBSCRIBER, given.subscribers.len()),
                 addresses: AddressTable::new(given.prefixes.len(), link.secret),
-                commons: Default::default(),
+                shared_shapers: Default::default(),
                 shared: Vec::new(),
                 shards: link.shards,
             },
@@ -92,7 +92,7 @@ impl Plans {
         // Anyone can send from the port of DHCP or BGP, which must be no way round the policy.
         let allowance = (unknown != Unknown::Forward).then(|| Control::allowance(link_rate));
         let default_plan =
-            if let Unknown::Plan(rate) = unknown { Some(rate.max(LEAST_RATE)) } else { None };
+            if let Unknown::Plan(rate) = unknown { Some(rate.max(MIN_RATE)) } else { None };
         let plans = &mut self.subscribers.plans;
         plans.set(NOT_IP as usize, plan(LINK, guarantee, None));
         plans.set(INFRASTRUCTURE as usize, plan(LINK, guarantee, allowance));
@@ -136,7 +136,7 @@ impl Plans {
         Ok(Plan {
             identity: member.identity,
             guarantee: member.guarantee.min(member.ceiling.unwrap_or(member.guarantee)),
-            ceiling: member.ceiling.map_or(Rate(0), |rate| rate.max(LEAST_RATE)),
+            ceiling: member.ceiling.map_or(Rate(0), |rate| rate.max(MIN_RATE)),
             parent,
             managed: member.managed,
             has_tins: has_tins && member.managed,

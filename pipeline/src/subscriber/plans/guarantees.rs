@@ -1,7 +1,7 @@
 //! What the guarantees come to if everybody is busy at once. The scheduler does not use this: it
 //! is for telling the operator.
 
-use super::{LINK, Plans, roster::Plan};
+use super::{LINK, Plans, members::Plan};
 use crate::{
     subscriber::model::{Oversold, Place},
     units::Rate,

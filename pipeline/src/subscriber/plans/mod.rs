@@ -7,22 +7,22 @@
 pub(crate) mod addresses;
 pub(crate) mod changes;
 mod guarantees;
-pub(crate) mod roster;
+pub(crate) mod members;
 
 use std::sync::{Arc, OnceLock};
 
 use addresses::AddressTable;
-use roster::Roster;
+use members::MemberTable;
 
 use super::model::Share;
 use crate::{
-    admission::{Bottleneck, Control, Gate, Line},
+    admission::{Bottleneck, Control, DeferState, Gate},
     base::{
         random::{GOLDEN_RATIO, fold},
         sync::{AtomicU8, Relaxed},
     },
     packet::{FULL_FRAME, Family, Headers, Wire, ip::End},
-    shard::Commons,
+    shard::SharedShaper,
     table::cow_vec::CowVec,
     units::{Nanos, Rate},
 };
@@ -47,7 +47,7 @@ pub(crate) const MAX_SLOTS: usize = 1 << 23;
 pub(crate) const UNKNOWN_ADDRESS: u32 = 1 << 31;
 
 /// However slow the plan, its buffer holds TCP's first window a few times over.
-pub(crate) const LEAST_BUFFER: u64 = 32 * FULL_FRAME as u64;
+pub(crate) const MIN_BUFFER: u64 = 32 * FULL_FRAME as u64;
 
 /// One core can be trusted to shape this much.
 const ONE_CORE: Rate = Rate(10_000_000_000);
@@ -59,7 +59,7 @@ const NO_OWNER: u8 = u8::MAX;
 struct SharedPage {
     gates: Box<[Gate]>,
     /// Only `defer` needs them.
-    lines: OnceLock<Box<[Line]>>,
+    defer_states: OnceLock<Box<[DeferState]>>,
     /// The shard that queues each one's packets.
     owners: [AtomicU8; SHARED_PAGE],
 }
@@ -81,11 +81,11 @@ pub(crate) struct Plans {
     pub(crate) rules: Rules,
     pub(crate) end: End,
     pub(crate) drops_unknown: bool,
-    pub(crate) sites: Roster,
-    pub(crate) subscribers: Roster,
+    pub(crate) sites: MemberTable,
+    pub(crate) subscribers: MemberTable,
     pub(crate) addresses: AddressTable,
     /// By the sites' slots. Empty on a link of one shard.
-    pub(crate) commons: CowVec<Option<Arc<Commons>>>,
+    pub(crate) shared_shapers: CowVec<Option<Arc<SharedShaper>>>,
     shared: Vec<Arc<SharedPage>>,
     shards: usize,
 }
@@ -98,10 +98,10 @@ impl Plans {
         headers: impl FnOnce() -> Headers,
     ) -> u32 {
         let known = address.and_then(|(family, address)| self.addresses.get(family, address));
-        known.unwrap_or_else(|| self.slot_of_stranger(&headers()))
+        known.unwrap_or_else(|| self.slot_of_unknown(&headers()))
     }
 
-    fn slot_of_stranger(&self, headers: &Headers) -> u32 {
+    fn slot_of_unknown(&self, headers: &Headers) -> u32 {
         let key = &headers.key;
         if Control::of(headers).is_some_and(Control::is_infrastructure) {
             return if key.family == Family::NotIp { NOT_IP } else { INFRASTRUCTURE };
@@ -120,15 +120,17 @@ impl Plans {
 
     #[inline]
     pub(crate) fn bottleneck(&self, slot: u32, defers: bool) -> Bottleneck<'_> {
-        let (page, place) = self.shared(slot);
-        let line = page.lines.get().filter(|_| defers).map(|lines| &lines[place]);
-        Bottleneck { gate: &page.gates[place], line }
+        let (page, offset) = self.shared(slot);
+        let defer_state =
+            page.defer_states.get().filter(|_| defers).map(|defer_states| &defer_states[offset]);
+        Bottleneck { gate: &page.gates[offset], defer_state }
     }
 
     /// Gives every subscriber a line for waiting flows.
-    pub(crate) fn add_lines(&self) {
+    pub(crate) fn add_defer_states(&self) {
         for page in &self.shared {
-            page.lines.get_or_init(|| (0..SHARED_PAGE).map(|_| Line::default()).collect());
+            page.defer_states
+                .get_or_init(|| (0..SHARED_PAGE).map(|_| DeferState::default()).collect());
         }
     }
 
@@ -136,12 +138,12 @@ impl Plans {
     /// where it `arrived`, if RSS is likely to send the others there too.
     #[inline]
     pub(crate) fn shard_of(&self, slot: u32, arrived: impl FnOnce() -> Option<usize>) -> usize {
-        let (page, place) = self.shared(slot);
-        let owner = &page.owners[place];
+        let (page, offset) = self.shared(slot);
+        let owner = &page.owners[offset];
         match owner.load(Relaxed) {
             NO_OWNER => {
                 let spread = (u64::from(slot).wrapping_mul(GOLDEN_RATIO) >> 32) as usize;
-                let chosen = (self.shard_of_bundle(slot).or_else(arrived))
+                let chosen = (self.shard_of_group(slot).or_else(arrived))
                     .unwrap_or((spread * self.shards) >> 32) as u8;
                 owner.compare_exchange(NO_OWNER, chosen, Relaxed, Relaxed).err().unwrap_or(chosen)
             }
@@ -153,16 +155,16 @@ impl Plans {
     /// A site that competes as one gets its exact share only if one shard has all of it. So the
     /// highest such site that one core can carry is not split.
     #[cold]
-    fn shard_of_bundle(&self, slot: u32) -> Option<usize> {
+    fn shard_of_group(&self, slot: u32) -> Option<usize> {
         self.subscribers.index(slot)?;
-        let (mut highest_bundle, mut whole) = (None, None);
+        let (mut highest_group, mut whole) = (None, None);
         for above in self.path(self.subscribers.plans[slot as usize].parent).chain([LINK]) {
             let plan = &self.sites.plans[above as usize];
             if above != LINK && (self.rules.share == Share::Site || plan.guarantee.0 > 0) {
-                highest_bundle = Some(above);
+                highest_group = Some(above);
             }
             if plan.ceiling().is_some_and(|ceiling| ceiling <= ONE_CORE) {
-                whole = highest_bundle;
+                whole = highest_group;
             }
         }
         whole.map(|site| site as usize % self.shards)
@@ -173,12 +175,12 @@ impl Plans {
         while self.shared.len() * SHARED_PAGE < self.subscribers.plans.len() {
             self.shared.push(Arc::new(SharedPage {
                 gates: (0..SHARED_PAGE).map(|_| Gate::default()).collect(),
-                lines: OnceLock::new(),
+                defer_states: OnceLock::new(),
                 owners: std::array::from_fn(|_| AtomicU8::new(NO_OWNER)),
             }));
         }
-        while self.shards > 1 && self.commons.len() < self.sites.plans.len() {
-            self.commons.push(Some(Arc::new(Commons::new(self.shards))));
+        while self.shards > 1 && self.shared_shapers.len() < self.sites.plans.len() {
+            self.shared_shapers.push(Some(Arc::new(SharedShaper::new(self.shards))));
         }
     }
 

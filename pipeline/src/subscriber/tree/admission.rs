@@ -16,7 +16,7 @@ use crate::{
 pub(super) const BRIEF_BACKLOG: Nanos = Nanos::from_millis(1);
 
 /// A subscriber who fills their own plan is looked at this often.
-const SELDOM: Nanos = Nanos::from_millis(50);
+const AT_PLAN_SAMPLE: Nanos = Nanos::from_millis(50);
 
 /// CoDel leaves a TCP flow without a queue for parts of each round trip. So flows are counted by their
 /// peak, which falls by this much at each sample.
@@ -38,10 +38,10 @@ impl Tree {
     #[inline(never)]
     pub(super) fn measure(&mut self, number: u32, now: Nanos) {
         let Busy { request, home } = &mut self.busy[number as usize];
-        let has_waited_for_plan = std::mem::take(&mut request.claim.has_waited_for_plan);
+        let has_waited_for_plan = std::mem::take(&mut request.account.has_waited_for_plan);
         request.next_look = Ticks::at(now + SUBSCRIBER_SAMPLE);
         let Some(thresholds) = self.settings.admission else {
-            request.next_look = Ticks::at(now + SELDOM);
+            request.next_look = Ticks::at(now + AT_PLAN_SAMPLE);
             return self.stop_measuring(number);
         };
         let measurement = &mut self.measurements[number as usize];
@@ -64,7 +64,7 @@ impl Tree {
             && !request.is_measured
             && !thresholds.is_much_priority(priority_bytes, sent_bytes)
         {
-            request.next_look = Ticks::at(now + SELDOM);
+            request.next_look = Ticks::at(now + AT_PLAN_SAMPLE);
             return;
         }
         request.is_measured = true;

@@ -6,9 +6,9 @@
 
 use super::{
     Tree,
+    account::ShareAccount,
     admission::BRIEF_BACKLOG,
     buffer,
-    claim::Claim,
     record::{buffer_bytes, idle_credit, lag},
     requests::{Charge, Request},
 };
@@ -17,7 +17,7 @@ use crate::{
     base::prefetch::prefetch,
     counters::{DropReason, Lane},
     packet::{Burst, Packet, Selection},
-    port::Outbox,
+    port::TxBuffer,
     scheduler::Context,
     subscriber::{
         home::{Flow, descriptors::Descriptor, key::HomeKey},
@@ -28,24 +28,24 @@ use crate::{
 };
 
 /// However fast the link, no more packets wait ahead of the line for a port that is slow to take them.
-const MOST_PRIORITY_PACKETS: u32 = 256;
+const MAX_PRIORITY_PACKETS: u32 = 256;
 
 /// What the packets of one burst have in common.
 struct Arrivals<'a> {
     arrived: Ticks,
-    /// The outbox, if the link has time for the whole burst. Otherwise they wait for it in order.
-    outbox: Option<&'a mut Outbox>,
+    /// The TX buffer, if the link has time for the whole burst. Otherwise they wait for it in order.
+    tx_buffer: Option<&'a mut TxBuffer>,
     /// They were queued before a reload, so they are not judged a second time.
     were_queued: bool,
 }
 
 impl Tree {
-    /// Takes in the chosen packets. Without an `outbox`, none is sent at once. Returns what the
+    /// Takes in the chosen packets. Without an `tx_buffer`, none is sent at once. Returns what the
     /// link was charged for those that were.
     pub(crate) fn accept(
         &mut self,
         (burst, chosen): (&Burst, Selection),
-        outbox: Option<&mut Outbox>,
+        tx_buffer: Option<&mut TxBuffer>,
         cx: &mut Context,
     ) -> u32 {
         let (idle, busy) = self.load_subscribers(burst, chosen);
@@ -53,32 +53,32 @@ impl Tree {
         let link = &self.sites[LINK].clock;
         let has_time =
             link.ready + link.byte_time.span(self.settings.wire.cost_of_burst(burst)) <= cx.now;
-        let outbox =
-            outbox.filter(|outbox| has_time && outbox.is_empty() && self.priority.is_empty());
+        let tx_buffer = tx_buffer
+            .filter(|tx_buffer| has_time && tx_buffer.is_empty() && self.priority.is_empty());
         let arrived = Ticks::at(burst.arrived.min(cx.now));
-        let mut arrivals = Arrivals { arrived, outbox, were_queued: false };
+        let mut arrivals = Arrivals { arrived, tx_buffer, were_queued: false };
         let mut rest = chosen;
-        if let Some(outbox) = &mut arrivals.outbox {
-            rest = rest.without(self.pass_clear(burst, idle, outbox, cx));
+        if let Some(tx_buffer) = &mut arrivals.tx_buffer {
+            rest = rest.without(self.pass_clear(burst, idle, tx_buffer, cx));
         }
         if !busy.is_empty() {
             let (queued, refused) = self.queue_known(burst, busy, arrived);
             refused
                 .into_iter()
-                .for_each(|index| self.count_losses(burst.packets[index].node, 1, 0));
-            cx.turn_away(burst, refused);
+                .for_each(|index| self.count_losses(burst.packets[index].slot, 1, 0));
+            cx.tail_drop(burst, refused);
             rest = rest.without(queued).without(refused);
         }
         for index in rest.within(idle) {
-            prefetch(&self.terms[burst.packets[index].node]);
+            prefetch(&self.cold[burst.packets[index].slot]);
         }
         for index in rest {
             self.take_in(&burst.packets[index], &mut arrivals, cx);
         }
 
-        let Some(outbox) = arrivals.outbox else { return 0 };
-        cx.ledger.counters.delays[Lane::Priority as usize]
-            .record_none(outbox.frames().len() as u64);
+        let Some(tx_buffer) = arrivals.tx_buffer else { return 0 };
+        cx.accounting.counters.delays[Lane::Priority as usize]
+            .record_none(tx_buffer.frames().len() as u64);
         let (link, sent) = (&mut self.sites[LINK], cx.priority_bytes as u32);
         link.clock.charge(sent);
         link.share_charge(sent, &self.links);
@@ -86,30 +86,35 @@ impl Tree {
     }
 
     /// Takes in a packet that another scheduler had queued.
-    pub(crate) fn adopt(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
+    pub(crate) fn requeue(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
         self.catch_up(cx.now);
         let arrived = Ticks::at(arrived.min(cx.now));
-        self.take_in(packet, &mut Arrivals { arrived, outbox: None, were_queued: true }, cx);
+        self.take_in(packet, &mut Arrivals { arrived, tx_buffer: None, were_queued: true }, cx);
     }
 
-    /// Takes in a packet while [`Self::surrender`] empties the tree. A queue that has been emptied
+    /// Takes in a packet while [`Self::drain_one`] empties the tree. A queue that has been emptied
     /// stays so, or that might never end.
-    pub(crate) fn hold(&mut self, packet: &Packet, arrived: Nanos, cx: &mut Context) {
+    pub(crate) fn accept_while_draining(
+        &mut self,
+        packet: &Packet,
+        arrived: Nanos,
+        cx: &mut Context,
+    ) {
         let slot = self.slot_of(packet, cx.now);
         if self.busy.get(self.records[slot].busy as usize).is_some_and(|busy| busy.home.packets > 0)
         {
-            self.adopt(packet, arrived, cx);
+            self.requeue(packet, arrived, cx);
         } else if self.backlog().packets < self.store.descriptors.capacity() {
             let descriptor = Descriptor::new(packet, Ticks::at(arrived.min(cx.now)));
             self.push_priority(descriptor);
         } else {
-            self.turn_away(packet, slot, cx);
+            self.tail_drop(packet, slot, cx);
         }
     }
 
     #[inline(always)]
     fn slot_of(&mut self, packet: &Packet, now: Nanos) -> u32 {
-        if packet.node < UNKNOWN_ADDRESS { packet.node } else { self.lend_slot(packet.node, now) }
+        if packet.slot < UNKNOWN_ADDRESS { packet.slot } else { self.lend_slot(packet.slot, now) }
     }
 
     #[inline(never)]
@@ -120,8 +125,8 @@ impl Tree {
             return self.join_queue(packet, (slot, record.busy), cost, arrivals, cx);
         }
         let has_credit = record.plan.allows(cx.now)
-            && (self.rules.burst.is_none() || self.terms[slot].peak.allows(cx.now));
-        if has_credit && self.link_takes(arrivals) && self.take_turn(slot, cost, cx.now) {
+            && (self.rules.burst.is_none() || self.cold[slot].peak.allows(cx.now));
+        if has_credit && self.link_takes(arrivals) && self.sites_let_pass(slot, cost, cx.now) {
             self.pass(packet, slot, idle_credit(self.records[slot].plan.byte_time), arrivals, cx);
         } else {
             self.start_queue(packet, slot, arrivals, cx);
@@ -138,16 +143,16 @@ impl Tree {
     /// Whether one more packet may go to the link without waiting its turn there.
     #[inline(always)]
     fn link_takes(&self, arrivals: &Arrivals) -> bool {
-        arrivals.outbox.is_some()
+        arrivals.tx_buffer.is_some()
             || self.priority.bytes < self.priority_limit
-                && self.priority.packets < MOST_PRIORITY_PACKETS
+                && self.priority.packets < MAX_PRIORITY_PACKETS
                 && self.backlog().packets < self.settings.limit.packets
     }
 
     /// Whether the sites above let a packet of an idle subscriber by. If so, it counts against
     /// their share.
     #[inline(always)]
-    fn take_turn(&mut self, slot: u32, cost: u32, now: Nanos) -> bool {
+    fn sites_let_pass(&mut self, slot: u32, cost: u32, now: Nanos) -> bool {
         let mut above = self.records[slot].site;
         let mut is_clear = !self.sites[LINK].is_congested;
         while above != LINK {
@@ -159,11 +164,11 @@ impl Tree {
 
     #[inline(never)]
     fn take_share(&mut self, slot: u32, cost: u32, now: Nanos) -> bool {
-        let (site, mut claim) = (self.records[slot].site, self.terms[slot].claim);
-        let is_within = self.is_within_share(&claim, site, cost, now);
+        let (site, mut account) = (self.records[slot].site, self.cold[slot].account);
+        let is_within = self.is_within_share(&account, site, cost, now);
         if is_within {
-            self.charge_claims(&mut claim, site, Charge::Ahead(cost), now);
-            self.terms[slot].claim = claim;
+            self.charge_accounts(&mut account, site, Charge::Ahead(cost), now);
+            self.cold[slot].account = account;
         }
         is_within
     }
@@ -171,7 +176,7 @@ impl Tree {
     /// Whether every congested site from `site` up would serve this claim at once.
     fn is_within_share<'a>(
         &'a self,
-        mut claim: &'a Claim,
+        mut account: &'a ShareAccount,
         mut above: u32,
         cost: u32,
         now: Nanos,
@@ -181,11 +186,11 @@ impl Tree {
             let is_clear = if above == LINK {
                 !site.is_congested
             } else {
-                site.is_clear(now) && !site.is_bundle
+                site.is_clear(now) && !site.is_group
             };
-            let is_within = || match claim.has_request {
-                true => claim.may_borrow(cost),
-                false => claim.owed(site.fair_rate.of(claim), now) <= 0.0,
+            let is_within = || match account.has_request {
+                true => account.may_borrow(cost),
+                false => account.owed(site.fair_rate.of(account), now) <= 0.0,
             };
             if !(is_clear || is_within() && (above == LINK || site.may_lend(now))) {
                 return false;
@@ -193,7 +198,7 @@ impl Tree {
             if above == LINK {
                 return true;
             }
-            (claim, above) = (if site.is_bundle { &site.claim } else { claim }, site.parent);
+            (account, above) = (if site.is_group { &site.account } else { account }, site.parent);
         }
     }
 
@@ -210,7 +215,7 @@ impl Tree {
     ) {
         let (now, cost) = (cx.now, self.rules.wire.cost(packet.length));
         if let Some(allowance) = self.allowance(slot) {
-            let peak = &mut self.terms[slot].peak;
+            let peak = &mut self.cold[slot].peak;
             peak.catch_up(now, credit);
             peak.charge(cost);
             credit += allowance;
@@ -229,8 +234,8 @@ impl Tree {
             }
         }
         cx.priority_bytes += u64::from(self.settings.wire.cost(packet.length));
-        match &mut arrivals.outbox {
-            Some(outbox) => outbox.push(packet),
+        match &mut arrivals.tx_buffer {
+            Some(tx_buffer) => tx_buffer.push(packet),
             None => self.push_priority(Descriptor::new(packet, arrivals.arrived)),
         }
     }
@@ -244,30 +249,30 @@ impl Tree {
             false => self.backlog().has_room(packet.length, self.settings.limit),
         };
         let Some(number) = self.free_numbers.pop_if(|_| has_room) else {
-            return self.turn_away(packet, slot, cx);
+            return self.tail_drop(packet, slot, cx);
         };
         let allowance = self.allowance(slot).unwrap_or_default();
-        let (record, terms) = (&mut self.records[slot], &mut self.terms[slot]);
+        let (record, cold) = (&mut self.records[slot], &mut self.cold[slot]);
         // Time that passed with nothing to send is not made up, beyond a short burst.
         let credit = idle_credit(record.plan.byte_time);
         record.plan.catch_up(cx.now, credit + allowance);
-        terms.peak.catch_up(cx.now, credit);
+        cold.peak.catch_up(cx.now, credit);
         record.busy = number;
 
         let busy = &mut self.busy[number as usize];
         let cost = self.rules.wire.cost(packet.length);
-        busy.request = Request::new(slot, terms.claim, cost, cx.now + BRIEF_BACKLOG);
+        busy.request = Request::new(slot, cold.account, cost, cx.now + BRIEF_BACKLOG);
         let home = &mut busy.home;
-        (home.managed, home.has_tins) = (terms.managed, terms.has_tins);
+        (home.managed, home.has_tins) = (cold.managed, cold.has_tins);
         home.limit = buffer_bytes(record.plan.byte_time, self.rules.buffer);
         home.forget_flows(&mut self.store);
-        self.measurements[number as usize].gate = packet.node;
+        self.measurements[number as usize].gate = packet.slot;
         let key = HomeKey::new(packet.flow, home.has_tins);
         match home.add(key, &mut self.store) {
             Some(flow) => home.push(flow, key, descriptor, &mut self.store),
             None => {
                 self.end_queue(number);
-                return self.turn_away(packet, slot, cx);
+                return self.tail_drop(packet, slot, cx);
             }
         }
         let ready = self.plan_ready(slot);
@@ -295,16 +300,16 @@ impl Tree {
         };
         let flow = match known {
             Some((flow, _))
-                if !queue.is_empty() || !home.is_ahead(Some(flow), key, cost, &self.store) =>
+                if !queue.is_empty() || !home.has_priority(Some(flow), key, cost, &self.store) =>
             {
                 Some(flow).filter(|_| has_room)
             }
             _ => match self.admit_thin_flow(packet, number, has_room, arrivals, cx) {
                 Thin::Sent => return,
-                Thin::Waits(flow) => flow,
+                Thin::Queued(flow) => flow,
             },
         };
-        let Some(flow) = flow else { return self.turn_away(packet, slot, cx) };
+        let Some(flow) = flow else { return self.tail_drop(packet, slot, cx) };
         let may_lose_packets = self.rules.ack_filter || matches!(self.settings.aqm, Aqm::Wred(_));
         if may_lose_packets
             && !queue.is_empty()
@@ -327,25 +332,26 @@ impl Tree {
         cx: &mut Context,
     ) -> Thin {
         let (busy, cost) = (&self.busy[number as usize], self.rules.wire.cost(packet.length));
-        let (key, mut claim) = (HomeKey::new(packet.flow, busy.home.has_tins), busy.request.claim);
+        let (key, mut account) =
+            (HomeKey::new(packet.flow, busy.home.has_tins), busy.request.account);
         let (slot, known) =
             (busy.request.slot, busy.home.find(key, &self.store).map(|(flow, _)| flow));
         let (site, plan) = (self.records[slot].site, self.records[slot].plan);
-        let is_ahead = busy.home.is_ahead(known, key, cost, &self.store);
-        let passes = is_ahead
-            && claim.may_borrow(cost)
+        let has_priority = busy.home.has_priority(known, key, cost, &self.store);
+        let passes = has_priority
+            && account.may_borrow(cost)
             && self.link_takes(arrivals)
-            && self.is_within_share(&claim, site, cost, cx.now);
+            && self.is_within_share(&account, site, cost, cx.now);
 
         let home = &mut self.busy[number as usize].home;
-        home.count_priority(if is_ahead { cost } else { 0 });
+        home.count_priority(if has_priority { cost } else { 0 });
         let flow = (passes || has_room)
             .then(|| known.or_else(|| home.add(key, &mut self.store)))
             .flatten();
-        let Some(flow) = flow.filter(|_| passes) else { return Thin::Waits(flow) };
+        let Some(flow) = flow.filter(|_| passes) else { return Thin::Queued(flow) };
         home.charge(flow, key, cost, &mut self.store);
-        self.charge_claims(&mut claim, site, Charge::Ahead(cost), cx.now);
-        self.busy[number as usize].request.claim = claim;
+        self.charge_accounts(&mut account, site, Charge::Ahead(cost), cx.now);
+        self.busy[number as usize].request.account = account;
         self.pass(packet, slot, lag(plan.byte_time), arrivals, cx);
         Thin::Sent
     }
@@ -375,7 +381,7 @@ impl Tree {
     }
 
     #[inline(always)]
-    fn turn_away(&mut self, packet: &Packet, slot: u32, cx: &mut Context) {
+    fn tail_drop(&mut self, packet: &Packet, slot: u32, cx: &mut Context) {
         self.count_losses(slot, 1, 0);
         cx.drop(packet, DropReason::QueueFull);
     }
@@ -384,5 +390,5 @@ impl Tree {
 enum Thin {
     Sent,
     /// In this flow's queue, if there is room.
-    Waits(Option<Flow>),
+    Queued(Option<Flow>),
 }

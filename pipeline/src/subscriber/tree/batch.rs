@@ -10,7 +10,7 @@ use crate::{
     base::prefetch::prefetch,
     counters::Volume,
     packet::{BURST, Burst, Selection},
-    port::Outbox,
+    port::TxBuffer,
     scheduler::Context,
     subscriber::{
         home::{
@@ -36,7 +36,7 @@ impl Tree {
         let mut numbers = [&NIL; BURST];
         for (index, (packet, number)) in burst.packets().iter().zip(&mut numbers).enumerate() {
             // An unknown address is beyond every slot.
-            match self.records.get(packet.node) {
+            match self.records.get(packet.slot) {
                 Some(record) => *number = &record.busy,
                 None => unknown.insert(index),
             }
@@ -56,13 +56,13 @@ impl Tree {
     }
 
     /// Sends those of the `idle` subscribers' packets whose plans and sites are clear, and returns them.
-    /// The outbox must be empty.
+    /// The TX buffer must be empty.
     #[inline(never)]
     pub(super) fn pass_clear(
         &mut self,
         burst: &Burst,
         idle: Selection,
-        outbox: &mut Outbox,
+        tx_buffer: &mut TxBuffer,
         cx: &mut Context,
     ) -> Selection {
         if self.sites[LINK].is_congested || self.rules.burst.is_some() {
@@ -72,7 +72,7 @@ impl Tree {
         let (mut passed, mut sent) = (idle, Volume::default());
         'packets: for index in idle {
             let packet = &burst.packets[index];
-            let (record, length) = (&mut self.records[packet.node], packet.length);
+            let (record, length) = (&mut self.records[packet.slot], packet.length);
             if !record.plan.allows(now) {
                 passed.remove(index);
                 continue;
@@ -96,10 +96,10 @@ impl Tree {
             record.plan.catch_up(now, idle_credit(record.plan.byte_time));
             record.plan.charge(cost);
             record.sent.count(length);
-            outbox.set(sent.packets as usize, packet.handle);
+            tx_buffer.set(sent.packets as usize, packet.handle);
             sent.count(length);
         }
-        outbox.extend(sent);
+        tx_buffer.extend(sent);
         cx.priority_bytes += u64::from(self.settings.wire.cost_of_some(burst, passed));
         if is_shard {
             self.share_charges(burst, passed);
@@ -111,7 +111,7 @@ impl Tree {
     fn share_charges(&mut self, burst: &Burst, passed: Selection) {
         for packet in passed.into_iter().map(|index| &burst.packets[index]) {
             let (cost, mut above) =
-                (self.rules.wire.cost(packet.length), self.records[packet.node].site);
+                (self.rules.wire.cost(packet.length), self.records[packet.slot].site);
             while above != LINK {
                 let site = &mut self.sites[above];
                 site.share_charge(cost, &self.links);
@@ -162,7 +162,7 @@ impl Tree {
             let (packet, home) =
                 (&burst.packets[index], &mut self.busy[self.numbers[index] as usize].home);
             if !buffer::surely_has_room(home, ample) {
-                seldom();
+                cold_path();
                 crowded.insert(index);
                 continue;
             }
@@ -175,7 +175,7 @@ impl Tree {
                     &mut self.store.descriptors,
                 );
             } else {
-                seldom();
+                cold_path();
                 left.insert(index);
                 // From here on, a longer packet must not be queued before it.
                 overhead = -(MAX_LENGTH as i32);
@@ -216,4 +216,4 @@ impl Tree {
 /// Keeps the branch that calls it out of its loop's way.
 #[cold]
 #[inline(always)]
-fn seldom() {}
+fn cold_path() {}

@@ -18,7 +18,7 @@ const RESERVE: i64 = 16;
 
 /// However small a subscriber's buffer, so many flows may each have a packet in it. A flow that had
 /// no place there would be new, and go ahead of the line, with every packet.
-const FLOWS_WITH_A_PLACE: u32 = 1024;
+const FLOWS_WITH_A_PACKET: u32 = 1024;
 
 const SHORTEST_IP_FRAME: i64 = 34;
 
@@ -37,7 +37,7 @@ pub(super) fn has_room(
     if flow.is_empty() {
         return (packets < 2 * SUBSCRIBER_MULTIPLE * free_packets)
             & (bytes < 2 * SUBSCRIBER_MULTIPLE * free_bytes)
-            & ((home.packets < FLOWS_WITH_A_PLACE) | (home.bytes < 2 * home.limit));
+            & ((home.packets < FLOWS_WITH_A_PACKET) | (home.bytes < 2 * home.limit));
     }
     let most = |free: i64, own: i64, limit: i64| {
         SUBSCRIBER_MULTIPLE * (free - (own * RESERVE).min(limit / RESERVE))

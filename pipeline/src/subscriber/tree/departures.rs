@@ -4,9 +4,9 @@ use super::{Busy, Tree, requests::SITE, sender::Output};
 use crate::{
     base::prefetch::prefetch,
     counters::Lane,
-    port::{Outbox, Pacer, STALL_CREDIT},
+    port::{Pacer, STALL_CREDIT, TxBuffer},
     scheduler::Context,
-    shard::{SPARE, urgent_lead},
+    shard::{SPARE, priority_lead},
     subscriber::plans::LINK,
     table::timing_wheel::{CHUNK, SLOT},
     units::Nanos,
@@ -20,7 +20,7 @@ const LOOKAHEAD: usize = 8;
 pub(super) const DUE: usize = (LOOKAHEAD + CHUNK).next_power_of_two();
 
 /// Bounds the work of one call, so that arrivals are not kept waiting.
-const MOST_WAKINGS: usize = 256;
+const MAX_WAKINGS: usize = 256;
 
 impl Tree {
     /// The link's own clock, brought up to date, for packets that do not go through the tree.
@@ -59,7 +59,7 @@ impl Tree {
         let (ready, first_request) = (link.clock.ready, link.due(&self.links));
         let departure = match first_request {
             _ if !self.due_range.is_empty() => Nanos::ZERO,
-            _ if !self.priority.is_empty() => ready - self.urgent_lead(),
+            _ if !self.priority.is_empty() => ready - self.priority_lead(),
             // It must find out that it is idle, or it would take the wait for lost time.
             None if others_wait || !self.is_idle => ready,
             Some(_) if others_wait => ready,
@@ -68,11 +68,11 @@ impl Tree {
         Some(departure.min(self.wheel.due()))
     }
 
-    fn urgent_lead(&self) -> Nanos {
-        self.settings.shard.map_or(Nanos::ZERO, |_| urgent_lead(&self.sites[LINK].clock))
+    fn priority_lead(&self) -> Nanos {
+        self.settings.shard.map_or(Nanos::ZERO, |_| priority_lead(&self.sites[LINK].clock))
     }
 
-    /// Fills the outbox while the link allows. Returns what the link was charged, and whether
+    /// Fills the TX buffer while the link allows. Returns what the link was charged, and whether
     /// nothing more is due.
     pub(crate) fn dequeue(&mut self, out: &mut Output, cx: &mut Context) -> (u32, bool) {
         let (now, link) = (cx.now, &mut self.sites[LINK]);
@@ -84,16 +84,16 @@ impl Tree {
         self.catch_up(now);
         let link = &self.sites[LINK];
         let has_room = link.clock.allows(now - ROOM);
-        self.link_is_full = out.outbox.take_port_was_full()
+        self.link_is_full = out.tx_buffer.take_port_was_full()
             || !has_room && (self.link_is_full || link.waits_on_other_shards());
-        let mut charged = self.send_priority_packets(out.outbox, cx);
-        let first_visited = out.outbox.frames().len();
+        let mut charged = self.send_priority_packets(out.tx_buffer, cx);
+        let first_visited = out.tx_buffer.frames().len();
         let mut wakings = 0;
-        while out.outbox.has_room() {
+        while out.tx_buffer.has_room() {
             let link = &self.sites[LINK];
             let may_send = link.clock.allows(now) & self.priority.is_empty();
             // On a full link, whatever has woken joins the queue first, since it may be ahead there.
-            let may_wake = wakings < MOST_WAKINGS
+            let may_wake = wakings < MAX_WAKINGS
                 && (self.link_is_full || link.waiting.is_empty() || !may_send);
             if may_wake && let Some(item) = self.next_due(now) {
                 wakings += 1;
@@ -110,8 +110,8 @@ impl Tree {
                 break;
             }
         }
-        let visited = first_visited..out.outbox.frames().len();
-        out.outbox.waits.record(visited, &mut cx.ledger.counters.delays);
+        let visited = first_visited..out.tx_buffer.frames().len();
+        out.tx_buffer.sojourn_times.record(visited, &mut cx.accounting.counters.delays);
         let is_served = self.priority.is_empty() && self.sites[LINK].waiting.is_empty();
         self.is_idle = is_served && self.due_range.is_empty() && self.wheel.due() > now;
         self.link_is_full &= !self.is_idle;
@@ -126,17 +126,17 @@ impl Tree {
     }
 
     #[inline(always)]
-    fn send_priority_packets(&mut self, outbox: &mut Outbox, cx: &mut Context) -> u32 {
-        let (mut charged, horizon) = (0, cx.now + self.urgent_lead());
+    fn send_priority_packets(&mut self, tx_buffer: &mut TxBuffer, cx: &mut Context) -> u32 {
+        let (mut charged, horizon) = (0, cx.now + self.priority_lead());
         while self.sites[LINK].clock.allows(horizon)
-            && outbox.has_room()
+            && tx_buffer.has_room()
             && let Some(next) = self.pop_priority()
         {
             let cost = self.settings.wire.cost(next.length());
             self.sites[LINK].clock.charge(cost);
             charged += cost;
-            cx.ledger.counters.delays[Lane::Priority as usize].record(next.arrived.age(cx.now));
-            outbox.push(&next.packet());
+            cx.accounting.counters.delays[Lane::Priority as usize].record(next.arrived.age(cx.now));
+            tx_buffer.push(&next.packet());
         }
         charged
     }
@@ -147,15 +147,15 @@ impl Tree {
             self.take_due(now);
         }
         // Those that follow are loaded in two stages, while this one is served.
-        let place = self.due_range.next()?;
-        self.due_request(place + LOOKAHEAD).inspect(|busy| busy.prefetch());
-        self.due_request(place + LOOKAHEAD / 2).inspect(|busy| self.prefetch_visit(busy));
-        Some(self.due[place % DUE])
+        let position = self.due_range.next()?;
+        self.due_request(position + LOOKAHEAD).inspect(|busy| busy.prefetch());
+        self.due_request(position + LOOKAHEAD / 2).inspect(|busy| self.prefetch_visit(busy));
+        Some(self.due[position % DUE])
     }
 
     #[inline(always)]
-    fn due_request(&self, place: usize) -> Option<&Busy> {
-        self.busy.get(self.due[place % DUE] as usize).filter(|_| place < self.due_range.end)
+    fn due_request(&self, position: usize) -> Option<&Busy> {
+        self.busy.get(self.due[position % DUE] as usize).filter(|_| position < self.due_range.end)
     }
 
     #[inline(never)]
@@ -166,7 +166,7 @@ impl Tree {
             self.due_range.end += 1;
         }
         // Those that are near the front already have missed their stages.
-        let requests = |end| (had..end).filter_map(|place| self.due_request(place));
+        let requests = |end| (had..end).filter_map(|position| self.due_request(position));
         requests(start + LOOKAHEAD).for_each(Busy::prefetch);
         requests(start + LOOKAHEAD / 2).for_each(|busy| self.prefetch_visit(busy));
     }
@@ -203,11 +203,11 @@ impl Tree {
             (request.budget, request.advance) = (budget, 0);
             return self.visit(number, out, cx);
         }
-        self.wait_for_turn(number, out, cx)
+        self.compete_for_link(number, out, cx)
     }
 
     #[inline(never)]
-    fn wait_for_turn(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
+    fn compete_for_link(&mut self, number: u32, out: &mut Output, cx: &mut Context) -> u32 {
         if self.leave_plan(number, cx.now) { self.reach_link(number, out, cx) } else { 0 }
     }
 
@@ -217,7 +217,7 @@ impl Tree {
         if self.settings.shard.is_some() {
             self.sites[slot].exchange(&self.links);
         }
-        while out.outbox.has_room()
+        while out.tx_buffer.has_room()
             && let Some(number) = self.release(slot, now)
         {
             self.link_is_full |= !self.sites[LINK].clock.allows(now);

@@ -5,7 +5,7 @@
 //! The site serves requests in the order that these rates give, whenever it has credit. A wrong
 //! level therefore wastes nothing, and among claims without guarantees it does not change the shares.
 
-use super::{claim::Claim, moving_sums::MovingSums};
+use super::{account::ShareAccount, moving_sums::MovingSums};
 use crate::{shard::Rates, units::Nanos};
 
 /// Guarantees that would take more than this part of what there is do not fit. They then shrink in
@@ -17,11 +17,11 @@ const NOISE: f64 = 0.1;
 
 /// Where guarantees do not fit, nobody gets less than this part of an equal share: a quarter, and a
 /// margin for errors of measurement.
-const LEAST_PART: f64 = 0.265;
+const MIN_PART: f64 = 0.265;
 
 /// A request keeps the tag that it was given, so one measurement that came out far too low would
 /// hold it up for long. Each may therefore only halve the level, which stays above this.
-const LEAST_LEVEL: f32 = 1e-9;
+const MIN_LEVEL: f32 = 1e-9;
 
 /// The sums. The first four are those of a [`Demand`], over time.
 const ASKED: usize = 0;
@@ -41,8 +41,8 @@ pub(super) struct Demand([f32; 3]);
 
 impl Demand {
     #[inline(always)]
-    pub(super) fn new(claim: &Claim, rate: f32) -> Self {
-        Self([rate, claim.guarantee, claim.weight])
+    pub(super) fn new(account: &ShareAccount, rate: f32) -> Self {
+        Self([rate, account.guarantee, account.weight])
     }
 
     #[inline(always)]
@@ -84,8 +84,8 @@ impl FairRate {
 
     /// In bytes a nanosecond.
     #[inline(always)]
-    pub(super) fn of(&self, claim: &Claim) -> f32 {
-        let rate = claim.weight * self.level + claim.guarantee * self.part_met;
+    pub(super) fn of(&self, account: &ShareAccount) -> f32 {
+        let rate = account.weight * self.level + account.guarantee * self.part_met;
         if rate > self.floor { rate } else { self.floor }
     }
 
@@ -133,14 +133,14 @@ impl FairRate {
     /// Notes bytes of a claim that owed nothing. It counts as busy for the part of its rate that it
     /// uses. True if it is time to [`Self::measure`].
     #[inline]
-    pub(super) fn pass(&mut self, claim: &Claim, bytes: u32, now: Nanos) -> bool {
+    pub(super) fn pass(&mut self, account: &ShareAccount, bytes: u32, now: Nanos) -> bool {
         self.pass_time(now);
-        let (bytes, busy_for) = (bytes as f32, bytes as f32 / self.of(claim));
+        let (bytes, busy_for) = (bytes as f32, bytes as f32 / self.of(account));
         let sums = &mut self.integrals.sums;
         sums[ASKED] += f64::from(bytes);
         sums[COUNT] += f64::from(busy_for);
         sums[PASSED] += f64::from(bytes);
-        sums[PASSED_GUARANTEED] += f64::from(bytes.min(claim.guarantee * claim.elapsed(now)));
+        sums[PASSED_GUARANTEED] += f64::from(bytes.min(account.guarantee * account.elapsed(now)));
         self.integrals.count(now)
     }
 
@@ -154,13 +154,13 @@ impl FairRate {
         let (part, known) = (part.min(2.0), self.guaranteed_part);
         self.guaranteed_part =
             if (part - known).abs() > NOISE { part } else { known + (part - known) / 16.0 };
-        let gently = |level: f64| (level as f32).max(before / 2.0).max(LEAST_LEVEL);
+        let gently = |level: f64| (level as f32).max(before / 2.0).max(MIN_LEVEL);
         (self.level, self.part_met, self.floor) = if weight <= 0.0 && queued == 0 {
             ((2.0 * before).min(self.ceiling).max(before), 1.0, 0.0)
         } else if weight <= 0.0 {
             // Nobody owes anything, and yet some have to queue, so all the rates are too high.
-            let least = LEAST_PART * total / (rates[COUNT] + f64::from(queued));
-            (gently(least), (self.part_met / 2.0).max(LEAST_LEVEL), 0.0)
+            let least = MIN_PART * total / (rates[COUNT] + f64::from(queued));
+            (gently(least), (self.part_met / 2.0).max(MIN_LEVEL), 0.0)
         } else if self.guaranteed_part < FITS || guaranteed <= 0.0 {
             let spare = (served - guaranteed).max((1.0 - FITS) / 2.0 * total);
             // Requests that hardly wait make it look far higher than anybody could be served.
@@ -172,8 +172,8 @@ impl FairRate {
             let part_met = ((served / guaranteed) as f32).clamp(self.part_met / 2.0, 1.0);
             (
                 0.0,
-                part_met.max(LEAST_LEVEL),
-                gently(LEAST_PART * rates[ASKED].max(total) / rates[COUNT]),
+                part_met.max(MIN_LEVEL),
+                gently(MIN_PART * rates[ASKED].max(total) / rates[COUNT]),
             )
         };
     }

@@ -10,16 +10,16 @@
 //! subscriber's rate and charges the sites once ([`departures`]). Since subscribers themselves wait
 //! at each bottleneck, whatever lies between, they share it max-min.
 
+mod account;
 mod admission;
 mod arrivals;
 mod batch;
 mod buffer;
-mod bundle;
-mod claim;
 mod departures;
 mod fair_rate;
+mod group;
+mod last_tags;
 mod moving_sums;
-mod places;
 mod record;
 mod requests;
 mod sender;
@@ -31,8 +31,8 @@ mod visit;
 use std::{ops::Range, sync::Arc};
 
 use admission::Measurement;
-use places::Places;
-use record::{Record, Terms};
+use last_tags::LastTags;
+use record::{ColdRecord, Record};
 use requests::Request;
 use site::Site;
 use unknown::UnknownAddresses;
@@ -79,7 +79,7 @@ pub(crate) struct TreeSettings {
     pub(crate) limit: Backlog,
     pub(crate) aqm: Aqm,
     /// The bytes that a new flow may send ahead of the line.
-    pub(crate) head_start: u32,
+    pub(crate) priority_quantum: u32,
     pub(crate) admission: Option<Thresholds>,
     pub(crate) defers: bool,
     pub(crate) poll_slack: Nanos,
@@ -116,13 +116,13 @@ pub(crate) struct Tree {
     has_one_wire: bool,
     /// By slot.
     records: PagedVec<Record, RECORDS_PER_PAGE>,
-    terms: PagedVec<Terms, RECORDS_PER_PAGE>,
+    cold: PagedVec<ColdRecord, RECORDS_PER_PAGE>,
     sites: PagedVec<Site, SITES_PER_PAGE>,
     unknown: UnknownAddresses,
     /// By the number that a subscriber has while busy.
     busy: Vec<Busy>,
     measurements: Vec<Measurement>,
-    places: Vec<Places>,
+    last_tags: Vec<LastTags>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
     /// Of the subscribers of the burst that is being taken in.
@@ -143,8 +143,8 @@ pub(crate) struct Tree {
     /// The link's virtual time when it was last read, and what that came to in bytes.
     progress: (u64, u64),
     update: Option<Update>,
-    /// Where [`Self::surrender`] goes on looking.
-    surrendering: usize,
+    /// Where [`Self::drain_one`] goes on looking.
+    drain_cursor: usize,
 }
 
 impl Tree {
@@ -172,11 +172,11 @@ impl Tree {
             codel: None,
             has_one_wire: true,
             records: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
-            terms: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
+            cold: PagedVec::pages_between(had.1, subscribers, MAX_SLOTS),
             sites: PagedVec::pages_between(had.0, sites, MAX_SLOTS),
             unknown: UnknownAddresses::default(),
             busy: Vec::new(),
-            places: Vec::new(),
+            last_tags: Vec::new(),
             measurements: Vec::new(),
             links: Vec::new(),
             free_numbers: Vec::new(),
@@ -191,7 +191,7 @@ impl Tree {
             link_is_full: false,
             progress: (0, 0),
             update: None,
-            surrendering: 0,
+            drain_cursor: 0,
         }
     }
 
@@ -205,7 +205,7 @@ impl Tree {
             (had..most).map(|number| Busy { request: Request::default(), home: Home::new(number) }),
         );
         self.measurements.resize(most as usize, Measurement::default());
-        self.places.resize(most as usize, Places::default());
+        self.last_tags.resize(most as usize, LastTags::default());
         self.links.resize(most as usize, TagLinks::default());
         self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());
         self.free_numbers.extend((had..most).rev());
@@ -249,7 +249,7 @@ impl Tree {
         let record = &mut self.records[slot];
         record.dropped_packets += drops;
         if marks > 0 {
-            self.terms[slot].marked_packets += marks;
+            self.cold[slot].marked_packets += marks;
         }
         let mut above = record.site;
         while above != LINK {
@@ -289,27 +289,27 @@ impl Tree {
         let Record { sent, dropped_packets, total_delay, busy, .. } = self.records[slot];
         let queued_packets =
             self.busy.get(busy as usize).map_or(0, |busy| busy.home.packets.into());
-        let marked_packets = self.terms[slot].marked_packets;
+        let marked_packets = self.cold[slot].marked_packets;
         Some(Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets })
     }
 
     /// The packets in some of the buffer's places, with their waits; and how many places it has.
     pub(crate) fn packets(
         &self,
-        places: (usize, usize),
+        entries: (usize, usize),
         now: Nanos,
     ) -> (impl Iterator<Item = (Packet, Nanos)>, usize) {
         let descriptors = &self.store.descriptors;
-        (descriptors.packets(places, now), descriptors.places())
+        (descriptors.packets(entries, now), descriptors.entries())
     }
 
     /// Gives up a packet that is first of its flow, whatever the clocks say, with its time of arrival.
     /// It looks only so far, and may find none although some are left.
-    pub(crate) fn surrender(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
-        const MOST_LOOKED_AT: usize = 1024;
+    pub(crate) fn drain_one(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
+        const MAX_LOOKED_AT: usize = 1024;
         let held = self.pop_priority().or_else(|| {
-            (0..MOST_LOOKED_AT).find_map(|_| {
-                let home = &mut self.busy.get_mut(self.surrendering)?.home;
+            (0..MAX_LOOKED_AT).find_map(|_| {
+                let home = &mut self.busy.get_mut(self.drain_cursor)?.home;
                 let mut held = None;
                 home.drain(&HomeAqm::NONE, &mut self.store, cx, |departure| {
                     held = Some(departure.packet);
@@ -321,8 +321,8 @@ impl Tree {
                         &mut self.store,
                     )
                 });
-                self.surrendering =
-                    (self.surrendering + usize::from(held.is_none())) % self.busy.len();
+                self.drain_cursor =
+                    (self.drain_cursor + usize::from(held.is_none())) % self.busy.len();
                 held
             })
         })?;

@@ -1,12 +1,12 @@
 //! What a shard keeps of every subscriber, busy or not: two cache lines, in two tables, since most
 //! packets need only the first.
 
-use super::{VISIT, claim::Claim};
+use super::{VISIT, account::ShareAccount};
 use crate::{
     counters::Volume,
     packet::FULL_FRAME,
     port::Pacer,
-    subscriber::plans::LEAST_BUFFER,
+    subscriber::plans::MIN_BUFFER,
     table::NIL,
     units::{ByteTime, Nanos},
 };
@@ -15,7 +15,7 @@ use crate::{
 const SLOW_PLAN_CREDIT: Nanos = Nanos::from_millis(25);
 
 /// Whoever is kept waiting, by a site or by a busy core, may make up this much later.
-pub(super) const MADE_UP: Nanos = Nanos::from_millis(4);
+pub(super) const CATCH_UP: Nanos = Nanos::from_millis(4);
 
 /// What a plan or a site may send at once after a pause, as time at its rate.
 #[inline(always)]
@@ -23,16 +23,16 @@ pub(super) fn idle_credit(rate: ByteTime) -> Nanos {
     Nanos(rate.short_span(FULL_FRAME / 2).0.clamp(VISIT.0, SLOW_PLAN_CREDIT.0))
 }
 
-/// The same while it has a queue: at least [`idle_credit`], [`MADE_UP`] and two frames' time.
+/// The same while it has a queue: at least [`idle_credit`], [`CATCH_UP`] and two frames' time.
 #[inline(always)]
 pub(super) fn lag(rate: ByteTime) -> Nanos {
-    Nanos(rate.short_span(5 * FULL_FRAME / 2).0 + VISIT.0 + MADE_UP.0)
+    Nanos(rate.short_span(5 * FULL_FRAME / 2).0 + VISIT.0 + CATCH_UP.0)
 }
 
 /// The bytes that a plan sends in `buffer`.
 #[inline]
 pub(super) fn buffer_bytes(rate: ByteTime, buffer: Nanos) -> u32 {
-    rate.bytes_in(buffer).clamp(LEAST_BUFFER, 1 << 30) as u32
+    rate.bytes_in(buffer).clamp(MIN_BUFFER, 1 << 30) as u32
 }
 
 #[repr(C, align(64))]
@@ -56,14 +56,14 @@ impl Default for Record {
 
 #[derive(Default)]
 #[repr(align(64))]
-pub(super) struct Terms {
+pub(super) struct ColdRecord {
     /// Limits how fast a burst allowance is spent.
     pub(super) peak: Pacer,
     /// While they have a queue, the claim in force is their request's.
-    pub(super) claim: Claim,
+    pub(super) account: ShareAccount,
     pub(super) marked_packets: u64,
     pub(super) managed: bool,
     pub(super) has_tins: bool,
 }
 
-const _: () = assert!(size_of::<Record>() + size_of::<Terms>() == 128);
+const _: () = assert!(size_of::<Record>() + size_of::<ColdRecord>() == 128);

@@ -3,7 +3,7 @@
 //! Each site that a request passes is charged in advance for a visit like its last one. Otherwise a
 //! site would let all its requests go while the first still waited for the link.
 
-use super::{Busy, Tree, VISIT, claim::Claim, fair_rate::Demand, site::Site};
+use super::{Busy, Tree, VISIT, account::ShareAccount, fair_rate::Demand, site::Site};
 use crate::{
     subscriber::plans::LINK,
     table::NIL,
@@ -16,14 +16,14 @@ pub(super) const SITE: u32 = 1 << 31;
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub(super) struct Request {
-    pub(super) claim: Claim,
+    pub(super) account: ShareAccount,
     pub(super) slot: u32,
     /// What each site that it passes is charged.
     pub(super) advance: u32,
     /// The bytes after which its visit must end.
     pub(super) budget: u32,
     /// The highest bundle that it has passed, whose claim it now goes by; or [`NIL`].
-    pub(super) bundle: u32,
+    pub(super) group: u32,
     /// At the site where it waits.
     pub(super) demand: Demand,
     /// When admission next looks at the subscriber.
@@ -37,13 +37,18 @@ const _: () = assert!(size_of::<Request>() == 64);
 
 impl Request {
     #[inline(always)]
-    pub(super) fn new(slot: u32, mut claim: Claim, advance: u32, next_look: Nanos) -> Self {
-        (claim.has_request, claim.places) = (true, 0);
+    pub(super) fn new(
+        slot: u32,
+        mut account: ShareAccount,
+        advance: u32,
+        next_look: Nanos,
+    ) -> Self {
+        (account.has_request, account.last_tags) = (true, 0);
         Self {
-            claim,
+            account,
             slot,
             advance,
-            bundle: NIL,
+            group: NIL,
             next_look: Ticks::at(next_look),
             ..Self::default()
         }
@@ -55,14 +60,14 @@ impl Tree {
     #[inline(always)]
     pub(super) fn plan_ready(&self, slot: u32) -> Nanos {
         let ready = self.records[slot].plan.ready;
-        if self.rules.burst.is_some() { ready.max(self.terms[slot].peak.ready) } else { ready }
+        if self.rules.burst.is_some() { ready.max(self.cold[slot].peak.ready) } else { ready }
     }
 
     /// Starts a request on its way, or has it wait for its plan until `wake`.
     #[inline(always)]
     pub(super) fn request_visit(&mut self, number: u32, wake: Nanos, now: Nanos) {
         if wake > now {
-            self.busy[number as usize].request.claim.has_waited_for_plan = true;
+            self.busy[number as usize].request.account.has_waited_for_plan = true;
             self.wheel.push(number, wake, now);
         } else if !self.link_is_full
             && self.clear_budget(self.busy[number as usize].request.slot, now).is_some()
@@ -80,7 +85,7 @@ impl Tree {
         let (mut above, mut budget) = (self.records[slot].site, u32::MAX);
         while above != LINK {
             let site = &self.sites[above];
-            if !site.is_clear(now) | site.is_bundle {
+            if !site.is_clear(now) | site.is_group {
                 return None;
             }
             (above, budget) = (site.parent, budget.min(site.visit_bytes));
@@ -107,7 +112,7 @@ impl Tree {
                 self.park(number, above, now);
                 return false;
             }
-            if site.is_bundle {
+            if site.is_group {
                 // It will wait further up, and the bundle must know on whose behalf.
                 self.join_site(number, above, now);
                 self.take_first(above, now);
@@ -123,9 +128,9 @@ impl Tree {
         let (request, site) = (&mut self.busy[number as usize].request, &mut self.sites[slot]);
         request.budget = request.budget.min(site.visit_bytes);
         let charged = site.charge_request(request.advance, now);
-        if site.is_bundle {
-            site.bundle.below = std::mem::replace(&mut request.bundle, slot);
-            (site.claim.has_request, site.is_congested) = (true, true);
+        if site.is_group {
+            site.group.below = std::mem::replace(&mut request.group, slot);
+            (site.account.has_request, site.is_congested) = (true, true);
         }
         if self.settings.shard.is_some() {
             site.share_charge(charged, &self.links);
@@ -136,18 +141,18 @@ impl Tree {
     #[inline]
     fn join_site(&mut self, number: u32, slot: u32, now: Nanos) {
         let Busy { request, home } = &mut self.busy[number as usize];
-        let (demand, rate) = if request.bundle == NIL {
-            let (place, is_known) =
-                self.places[number as usize].at(slot, &mut request.claim.places);
-            let standing = (&mut request.claim, place, is_known, home.sent_cost);
-            self.sites[slot].park(number, standing, &mut self.links, now)
+        let (demand, rate) = if request.group == NIL {
+            let (last_tag, is_known) =
+                self.last_tags[number as usize].at(slot, &mut request.account.last_tags);
+            let history = (&mut request.account, last_tag, is_known, home.sent_cost);
+            self.sites[slot].park(number, history, &mut self.links, now)
         } else {
-            let Site { mut claim, mut places, sent_cost, .. } = self.sites[request.bundle];
-            let (place, is_known) = places.at(slot, &mut claim.places);
-            let standing = (&mut claim, place, is_known, sent_cost);
-            let parked = self.sites[slot].park(number, standing, &mut self.links, now);
-            let bundle = &mut self.sites[request.bundle];
-            (bundle.claim, bundle.places) = (claim, places);
+            let Site { mut account, mut last_tags, sent_cost, .. } = self.sites[request.group];
+            let (last_tag, is_known) = last_tags.at(slot, &mut account.last_tags);
+            let history = (&mut account, last_tag, is_known, sent_cost);
+            let parked = self.sites[slot].park(number, history, &mut self.links, now);
+            let group = &mut self.sites[request.group];
+            (group.account, group.last_tags) = (account, last_tags);
             parked
         };
         request.demand = demand;
@@ -170,7 +175,7 @@ impl Tree {
         let site = &mut self.sites[slot];
         site.publish(&self.links);
         // A bundle that has a request on its way goes on when that has been served.
-        let due = site.due(&self.links).filter(|_| !site.claim.has_request);
+        let due = site.due(&self.links).filter(|_| !site.account.has_request);
         site.is_scheduled = due.is_some();
         if let Some(due) = due {
             self.wheel.push(SITE | slot, due, now);
@@ -181,7 +186,7 @@ impl Tree {
     #[inline(always)]
     pub(super) fn release(&mut self, slot: u32, now: Nanos) -> Option<u32> {
         let site = &self.sites[slot];
-        if site.claim.has_request || site.due(&self.links)? > now {
+        if site.account.has_request || site.due(&self.links)? > now {
             return None;
         }
         self.take_first(slot, now)
@@ -193,23 +198,23 @@ impl Tree {
         let (number, early) = self.sites[slot].release(demand_of, &mut self.links, now)?;
         let request = &mut self.busy[number as usize].request;
         // Shards take turns only roughly.
-        if self.settings.shard.is_some() && request.bundle == NIL && !self.sites[slot].is_bundle {
-            request.claim.correct(early, request.demand.rate());
+        if self.settings.shard.is_some() && request.group == NIL && !self.sites[slot].is_group {
+            request.account.correct(early, request.demand.rate());
         }
         Some(number)
     }
 
     /// After a visit: each bundle from `top` down may send up its next request.
     #[inline(never)]
-    pub(super) fn reopen_bundles(&mut self, top: u32, now: Nanos) {
-        let below = self.sites[top].bundle.below;
+    pub(super) fn reopen_groups(&mut self, top: u32, now: Nanos) {
+        let below = self.sites[top].group.below;
         // The lowest goes first, so that its request competes with those above it.
         if below != NIL {
-            self.reopen_bundles(below, now);
+            self.reopen_groups(below, now);
         }
         let site = &mut self.sites[top];
-        site.claim.has_request = false;
-        let demand = std::mem::take(&mut site.bundle.demand);
+        site.account.has_request = false;
+        let demand = std::mem::take(&mut site.group.demand);
         site.end_wait(demand, now);
         site.update_congestion();
         if site.is_scheduled {
@@ -229,38 +234,38 @@ impl Tree {
 
     /// Charges bytes to a subscriber's claim, and to those of the bundles from `above` up.
     #[inline]
-    pub(super) fn charge_claims(
+    pub(super) fn charge_accounts(
         &mut self,
-        own: &mut Claim,
+        own: &mut ShareAccount,
         mut above: u32,
         sent: Charge,
         now: Nanos,
     ) {
-        let (mut holder, mut claim) = (NIL, *own);
+        let (mut holder, mut account) = (NIL, *own);
         loop {
             let site = &mut self.sites[above];
             if let (Charge::Ahead(cost), true) =
-                (sent, (site.is_congested || site.is_bundle) && !claim.has_request)
+                (sent, (site.is_congested || site.is_group) && !account.has_request)
             {
-                site.note_within_share(&claim, cost, now);
+                site.note_within_share(&account, cost, now);
             }
-            let (next, parent) = (site.is_bundle.then_some(above), site.parent);
-            if above == LINK || site.is_bundle {
+            let (next, parent) = (site.is_group.then_some(above), site.parent);
+            if above == LINK || site.is_group {
                 match sent {
-                    Charge::Ahead(cost) if claim.has_request => claim.borrow(cost),
+                    Charge::Ahead(cost) if account.has_request => account.borrow(cost),
                     Charge::Ahead(cost) | Charge::Visit(cost) => {
                         if above != LINK {
-                            site.note_child(&mut claim, cost, now);
+                            site.note_child(&mut account, cost, now);
                         }
-                        claim.charge(cost, now);
+                        account.charge(cost, now);
                     }
                 }
-                *if holder == NIL { &mut *own } else { &mut self.sites[holder].claim } = claim;
+                *if holder == NIL { &mut *own } else { &mut self.sites[holder].account } = account;
                 let Some(next) = next.filter(|&next| next != LINK) else { return };
                 let (Charge::Ahead(cost) | Charge::Visit(cost)) = sent;
-                let bundle = &mut self.sites[next];
-                bundle.sent_cost = bundle.sent_cost.wrapping_add(cost);
-                (holder, claim) = (next, bundle.claim);
+                let group = &mut self.sites[next];
+                group.sent_cost = group.sent_cost.wrapping_add(cost);
+                (holder, account) = (next, group.account);
             }
             above = parent;
         }

@@ -11,18 +11,18 @@ use std::sync::Arc;
 
 use super::{
     VISIT,
-    bundle::Bundle,
-    claim::{Claim, bytes_per_nano},
+    account::{ShareAccount, bytes_per_nano},
     fair_rate::{Demand, FairRate},
-    places::{Place, Places},
+    group::SiteGroup,
+    last_tags::{LastTag, LastTags},
     record::{idle_credit, lag},
 };
 use crate::{
     counters::Volume,
     packet::FULL_FRAME,
     port::Pacer,
-    shard::{Commons, Replica, SPARE},
-    subscriber::{model::Usage, plans::roster::Plan},
+    shard::{Replica, SPARE, SharedShaper},
+    subscriber::{model::Usage, plans::members::Plan},
     table::tag_queue::{TagLinks, TagQueue},
     units::{ByteTime, Nanos, Rate},
 };
@@ -47,7 +47,7 @@ const HEAD_START: u64 = LEAD / 2;
 const FRESH_PART: u32 = 16;
 
 /// Service that a claim or a shard missed, as when its core stalled, is owed to it only up to this.
-const MOST_OWED: u64 = 8 * LEAD;
+const MAX_OWED: u64 = 8 * LEAD;
 
 /// A packet that goes straight through needs only the first cache line.
 #[derive(Default)]
@@ -65,7 +65,7 @@ pub(super) struct Site {
     refund: u32,
     /// Requests wait here, on any shard, or as a bundle it has one on its way.
     pub(super) is_congested: bool,
-    pub(super) is_bundle: bool,
+    pub(super) is_group: bool,
     /// It is in the timing wheel, or is being served.
     pub(super) is_scheduled: bool,
 
@@ -80,10 +80,10 @@ pub(super) struct Site {
     shared: Option<Shared>,
     pub(super) fair_rate: FairRate,
     /// As a bundle.
-    pub(super) claim: Claim,
-    pub(super) places: Places,
+    pub(super) account: ShareAccount,
+    pub(super) last_tags: LastTags,
     pub(super) sent_cost: u32,
-    pub(super) bundle: Bundle,
+    pub(super) group: SiteGroup,
     identity: Option<u64>,
 }
 
@@ -91,7 +91,7 @@ pub(super) struct Site {
 const _: () = assert!(size_of::<Site>() / 64 % 2 == 1);
 
 struct Shared {
-    commons: Arc<Commons>,
+    shared_shaper: Arc<SharedShaper>,
     shard: usize,
     unshared: Replica,
     /// The smallest tag that waits on another shard.
@@ -104,7 +104,7 @@ impl Site {
         &mut self,
         plan: &Plan,
         weighs_one: bool,
-        commons: Option<(&Arc<Commons>, usize)>,
+        shared_shaper: Option<(&Arc<SharedShaper>, usize)>,
     ) {
         let (ceiling, byte_time) =
             (plan.ceiling().unwrap_or(UNLIMITED), ByteTime::at(plan.ceiling()));
@@ -113,18 +113,18 @@ impl Site {
             (self.sent, self.total_delay, self.dropped_packets, self.marked_packets) =
                 Default::default();
             self.fair_rate.start();
-            self.claim.weight = 1.0;
+            self.account.weight = 1.0;
         }
         let nanos = |span: Nanos| u32::try_from(span.0).unwrap_or(u32::MAX);
         (self.clock.byte_time, self.parent) = (byte_time, plan.parent);
         (self.credit, self.lag) = (nanos(idle_credit(byte_time)), nanos(lag(byte_time)));
         self.visit_bytes = ceiling.min(UNLIMITED).bytes_in(VISIT).0 as u32;
-        self.is_bundle = weighs_one || plan.guarantee.0 > 0;
-        (self.bundle.weighs_one, self.bundle.ceiling) = (weighs_one, bytes_per_nano(ceiling));
-        self.bundle.guarantee = bytes_per_nano(plan.guarantee);
-        if let (None, Some((commons, shard))) = (&self.shared, commons) {
-            let (commons, unshared) = (Arc::clone(commons), Replica::default());
-            self.shared = Some(Shared { commons, shard, unshared, others_first: None });
+        self.is_group = weighs_one || plan.guarantee.0 > 0;
+        (self.group.weighs_one, self.group.ceiling) = (weighs_one, bytes_per_nano(ceiling));
+        self.group.guarantee = bytes_per_nano(plan.guarantee);
+        if let (None, Some((shared_shaper, shard))) = (&self.shared, shared_shaper) {
+            let (shared_shaper, unshared) = (Arc::clone(shared_shaper), Replica::default());
+            self.shared = Some(Shared { shared_shaper, shard, unshared, others_first: None });
         }
     }
 
@@ -181,13 +181,13 @@ impl Site {
         self.refund = self.refund.saturating_add(bytes);
     }
 
-    /// Queues a request for `claim`. Returns what it adds to the site's demand, and its fair rate.
-    /// If its `place` here `is_known`, it goes on from there, with all that it has `sent` since.
+    /// Queues a request for `account`. Returns what it adds to the site's demand, and its fair rate.
+    /// If its `last_tag` here `is_known`, it goes on from there, with all that it has `sent` since.
     #[inline(always)]
     pub(super) fn park(
         &mut self,
         request: u32,
-        (claim, place, is_known, sent): (&mut Claim, &mut Place, bool, u32),
+        (account, last_tag, is_known, sent): (&mut ShareAccount, &mut LastTag, bool, u32),
         links: &mut [TagLinks],
         now: Nanos,
     ) -> (Demand, f32) {
@@ -196,7 +196,7 @@ impl Site {
         }
         // Between two departures, virtual time keeps pace with the clock, short of the next tag.
         let elapsed = now - std::mem::replace(&mut self.moved, now);
-        if elapsed > Nanos::ZERO && claim.elapsed(now) > 0.0 && !self.claim.has_request {
+        if elapsed > Nanos::ZERO && account.elapsed(now) > 0.0 && !self.account.has_request {
             let others_first = self.shared.as_ref().and_then(|shared| shared.others_first);
             let next =
                 self.waiting.first(links).map(|(_, tag)| tag).into_iter().chain(others_first).min();
@@ -204,30 +204,30 @@ impl Site {
                 next.map_or(0, |next| next.saturating_sub(1)).min(self.virtual_time + elapsed.0),
             );
         }
-        let rate = self.fair_rate.of(claim);
-        let (span, most) = (|bytes: f32| (bytes / rate).min(LONGEST_WAIT) as i64, MOST_OWED as i64);
+        let rate = self.fair_rate.of(account);
+        let (span, most) = (|bytes: f32| (bytes / rate).min(LONGEST_WAIT) as i64, MAX_OWED as i64);
         let (mut tag, mut demand) = (self.virtual_time, Demand::default());
         let lead = if is_known {
             // What it sent while the site was clear is held against it only for a few visits.
-            let due = place.tag + span(sent.wrapping_sub(place.sent) as f32);
-            (due - tag as i64).clamp(-most, span(3.0 * claim.debt as f32) + most)
+            let due = last_tag.tag + span(sent.wrapping_sub(last_tag.sent) as f32);
+            (due - tag as i64).clamp(-most, span(3.0 * account.debt as f32) + most)
         } else {
-            span(claim.owed(rate, now)).max(0)
+            span(account.owed(rate, now)).max(0)
         };
-        (place.tag, place.sent) = (tag as i64 + lead, sent);
+        (last_tag.tag, last_tag.sent) = (tag as i64 + lead, sent);
         if lead > 0 {
             tag += lead as u64;
-            demand = Demand::new(claim, rate);
+            demand = Demand::new(account, rate);
             self.fair_rate.join(demand, now);
         } else {
             tag = tag.saturating_sub(HEAD_START);
             self.advance(
-                self.virtual_time + self.clock.byte_time.span(claim.debt / FRESH_PART).0 + 1,
+                self.virtual_time + self.clock.byte_time.span(account.debt / FRESH_PART).0 + 1,
             );
-            self.note_within_share(claim, claim.debt, now);
+            self.note_within_share(account, account.debt, now);
         }
-        if self.is_bundle {
-            claim.is_greedy = lead > 0;
+        if self.is_group {
+            account.is_greedy = lead > 0;
         }
         self.waiting.push(request, tag, links);
         self.queued += 1;
@@ -258,9 +258,9 @@ impl Site {
         let early = tag.wrapping_sub(self.virtual_time + (now - self.moved).0) as i64;
         self.advance(tag);
         self.moved = now;
-        if self.is_bundle {
+        if self.is_group {
             // It keeps the others waiting until it has been served.
-            self.bundle.demand = demand_of(request);
+            self.group.demand = demand_of(request);
         } else {
             self.end_wait(demand_of(request), now);
         }
@@ -284,23 +284,25 @@ impl Site {
 
     /// Notes bytes of a claim that owed nothing while the site was congested.
     #[inline]
-    pub(super) fn note_within_share(&mut self, claim: &Claim, bytes: u32, now: Nanos) {
-        if self.fair_rate.pass(claim, bytes, now) {
+    pub(super) fn note_within_share(&mut self, account: &ShareAccount, bytes: u32, now: Nanos) {
+        if self.fair_rate.pass(account, bytes, now) {
             self.measure_fair_rate(now);
         }
     }
 
     fn measure_fair_rate(&mut self, now: Nanos) {
-        let shared = self.shared.as_ref().map(|shared| (&shared.commons.demand, shared.shard));
+        let shared =
+            self.shared.as_ref().map(|shared| (&shared.shared_shaper.demand, shared.shard));
         self.fair_rate.measure(self.queued.max(self.has_queue().into()), shared, now);
     }
 
     /// As a bundle, notes bytes that `child` is about to be charged for.
     #[inline]
-    pub(super) fn note_child(&mut self, child: &mut Claim, bytes: u32, now: Nanos) {
-        if self.bundle.note(child, bytes, now) {
-            let shared = self.shared.as_ref().map(|shared| (&shared.commons.served, shared.shard));
-            self.bundle.measure(&mut self.claim, shared, now);
+    pub(super) fn note_child(&mut self, child: &mut ShareAccount, bytes: u32, now: Nanos) {
+        if self.group.note(child, bytes, now) {
+            let shared =
+                self.shared.as_ref().map(|shared| (&shared.shared_shaper.served, shared.shard));
+            self.group.measure(&mut self.account, shared, now);
         }
     }
 
@@ -317,7 +319,7 @@ impl Site {
 
     #[inline(always)]
     pub(super) fn update_congestion(&mut self) {
-        self.is_congested = self.has_queue() | self.claim.has_request;
+        self.is_congested = self.has_queue() | self.account.has_request;
     }
 
     /// On a link of several shards, follows every charge to the clock. Sharing them in batches keeps
@@ -334,9 +336,9 @@ impl Site {
     /// Tells the other shards which tag waits here first.
     #[inline]
     pub(super) fn publish(&self, links: &[TagLinks]) {
-        if let Some(Shared { commons, shard, .. }) = &self.shared {
+        if let Some(Shared { shared_shaper, shard, .. }) = &self.shared {
             let first = self.waiting.first(links).map(|(_, tag)| tag);
-            commons.peers.publish(*shard, first, self.virtual_time);
+            shared_shaper.peers.publish(*shard, first, self.virtual_time);
         }
     }
 
@@ -344,10 +346,10 @@ impl Site {
     #[inline(never)]
     pub(super) fn exchange(&mut self, links: &[TagLinks]) {
         let Some(shared) = &mut self.shared else { return };
-        shared.unshared.reconcile(&mut self.clock, &shared.commons.ceiling);
-        let view = shared.commons.peers.view(shared.shard);
+        shared.unshared.reconcile(&mut self.clock, &shared.shared_shaper.clock);
+        let view = shared.shared_shaper.peers.view(shared.shard);
         shared.others_first = view.earliest;
-        let least = view.furthest.saturating_sub(MOST_OWED);
+        let least = view.furthest.saturating_sub(MAX_OWED);
         self.advance(self.waiting.first(links).map_or(0, |(_, first)| first.min(least)));
         self.virtual_time = self.virtual_time.max(least);
         self.publish(links);

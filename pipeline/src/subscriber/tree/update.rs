@@ -5,15 +5,15 @@ use std::{mem, sync::Arc};
 
 use super::{
     Tree,
-    claim::bytes_per_nano,
-    record::{Record, Terms, buffer_bytes},
+    account::bytes_per_nano,
+    record::{ColdRecord, Record, buffer_bytes},
 };
 use crate::{
     aqm::Aqm,
     packet::FULL_FRAME,
     subscriber::{
         model::Share,
-        plans::{FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, roster::Roster},
+        plans::{FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, members::MemberTable},
     },
     units::{ByteTime, Nanos, Rate},
 };
@@ -38,7 +38,7 @@ pub(super) struct Update {
 
 impl Update {
     /// The first slot from `from` on that may need to change.
-    fn next(&self, from: usize, new: &Roster, old: &Roster) -> Option<usize> {
+    fn next(&self, from: usize, new: &MemberTable, old: &MemberTable) -> Option<usize> {
         let all = Some(from).filter(|&from| from < new.plans.len());
         if self.is_total { all } else { new.plans.next_unshared(&old.plans, from) }
     }
@@ -61,7 +61,7 @@ impl Tree {
         mem::swap(&mut self.settings, &mut next.settings);
         self.sites.grow(self.plans.sites.plans.len(), &mut next.sites);
         self.records.grow(self.plans.subscribers.plans.len(), &mut next.records);
-        self.terms.grow(self.plans.subscribers.plans.len(), &mut next.terms);
+        self.cold.grow(self.plans.subscribers.plans.len(), &mut next.cold);
         // A driver with real packets has said how many it can hold, and the tree has room for those.
         if self.settings.limit.packets > self.store.descriptors.capacity() {
             self.reserve(self.settings.limit.packets);
@@ -102,7 +102,7 @@ impl Tree {
         self.rules = self.plans.rules;
         self.has_one_wire = self.rules.wire == self.settings.wire;
         self.codel = if let Aqm::Codel(codel) = self.settings.aqm { Some(codel) } else { None };
-        self.store.head_start = self.settings.head_start as i32;
+        self.store.priority_quantum = self.settings.priority_quantum as i32;
         let bytes = self.settings.rate.map_or(u64::MAX, |rate| rate.bytes_in(PRIORITY_QUEUE).0);
         self.priority_limit =
             u32::try_from(bytes).unwrap_or(u32::MAX).saturating_add(2 * FULL_FRAME);
@@ -113,20 +113,20 @@ impl Tree {
         // Unknown addresses count as one, or a scan of an empty pool would outweigh every subscriber.
         let weighs_one =
             slot == UNKNOWN_SITE || slot != LINK && self.plans.rules.share == Share::Site;
-        let commons = self.plans.commons.get(slot as usize).and_then(Option::as_ref);
+        let shared_shaper = self.plans.shared_shapers.get(slot as usize).and_then(Option::as_ref);
         let plan = &self.plans.sites.plans[slot as usize];
-        self.sites[slot].configure(plan, weighs_one, commons.zip(self.settings.shard));
+        self.sites[slot].configure(plan, weighs_one, shared_shaper.zip(self.settings.shard));
     }
 
     /// Whatever the last owner still has queued leaves as the new one's.
     fn reuse_slot(&mut self, slot: u32) {
         self.records[slot] = Record { busy: self.records[slot].busy, ..Record::default() };
-        self.terms[slot] = Terms::default();
+        self.cold[slot] = ColdRecord::default();
     }
 
     fn configure_subscriber(&mut self, slot: u32, now: Nanos) {
         let (plan, rules) = (&self.plans.subscribers.plans[slot as usize], &self.plans.rules);
-        let (record, terms) = (&mut self.records[slot], &mut self.terms[slot]);
+        let (record, cold) = (&mut self.records[slot], &mut self.cold[slot]);
         let byte_time = ByteTime::at(plan.ceiling());
         if byte_time < record.plan.byte_time {
             // A frame that the old plan was still paying for takes less time at the new one.
@@ -134,15 +134,15 @@ impl Tree {
         }
         (record.plan.byte_time, record.site) = (byte_time, plan.parent);
         let burst = rules.burst.filter(|_| slot >= FIRST_SUBSCRIBER).zip(plan.ceiling());
-        terms.peak.byte_time =
+        cold.peak.byte_time =
             ByteTime::at(burst.map(|((_, factor), plan)| Rate((plan.0 as f64 * factor) as u64)));
-        (terms.managed, terms.has_tins) = (plan.managed, plan.has_tins);
+        (cold.managed, cold.has_tins) = (plan.managed, plan.has_tins);
         let weighed = plan.ceiling().filter(|_| rules.share == Share::Plan).unwrap_or(UNIT_PLAN);
         let entitlement = (weighed.0 as f32 / UNIT_PLAN.0 as f32, bytes_per_nano(plan.guarantee));
-        (terms.claim.weight, terms.claim.guarantee) = entitlement;
+        (cold.account.weight, cold.account.guarantee) = entitlement;
         // A busy home keeps its tins until it runs empty, so that no flow changes queues.
         if let Some(busy) = self.busy.get_mut(record.busy as usize) {
-            (busy.request.claim.weight, busy.request.claim.guarantee) = entitlement;
+            (busy.request.account.weight, busy.request.account.guarantee) = entitlement;
             (busy.home.managed, busy.home.limit) =
                 (plan.managed, buffer_bytes(byte_time, rules.buffer));
         }

@@ -5,7 +5,7 @@ use super::{
     Busy, Tree, VISIT,
     record::{idle_credit, lag},
     requests::Charge,
-    sender::{Order, Output, Visit},
+    sender::{Output, Visit, VisitLimits},
 };
 use crate::{
     packet::FULL_FRAME,
@@ -40,8 +40,9 @@ impl Tree {
         let aqm = HomeAqm { aqm: &self.settings.aqm, harmless_wait, plan, share };
         // Where the link counts other bytes than plans do, it may go a little into debt.
         let budget = link.allowed(now, record.plan.allowed(now, share));
-        let order = Order { aqm, budget, wire: &self.rules.wire, link_wire: &self.settings.wire };
-        let visit = (out.send)(home, &mut self.store, &order, out.outbox, cx);
+        let limits =
+            VisitLimits { aqm, budget, wire: &self.rules.wire, link_wire: &self.settings.wire };
+        let visit = (out.send)(home, &mut self.store, &limits, out.tx_buffer, cx);
         home.sent_cost = home.sent_cost.wrapping_add(visit.cost);
         link.charge(visit.link_cost);
         record.plan.charge(visit.cost);
@@ -51,9 +52,9 @@ impl Tree {
         let advance = std::mem::replace(&mut request.advance, visit.cost);
         let (site, plan) = (record.site, record.plan);
         let is_plain =
-            (request.bundle == NIL) & ((cx.drops, cx.marks) == losses) & self.rules.burst.is_none();
+            (request.group == NIL) & ((cx.drops, cx.marks) == losses) & self.rules.burst.is_none();
         if is_plain && home.packets == 0 && is_behind(&self.wheel, visit.cost, now) {
-            request.claim.charge(visit.cost, now);
+            request.account.charge(visit.cost, now);
             self.wheel.push(number, now, now);
         } else if is_plain
             && home.packets > 0
@@ -61,8 +62,8 @@ impl Tree {
             && !request.next_look.has_come(now)
         {
             // It has spent its plan, and sleeps.
-            request.claim.charge(visit.cost, now);
-            request.claim.has_waited_for_plan = true;
+            request.account.charge(visit.cost, now);
+            request.account.has_waited_for_plan = true;
             let wake = next_visit(&self.busy[number as usize], &plan, now);
             self.wheel.push(number, wake, now);
         } else {
@@ -79,7 +80,7 @@ impl Tree {
     fn limit_to_peak(&mut self, number: u32, now: Nanos) -> Nanos {
         let slot = self.busy[number as usize].request.slot;
         let Some(allowance) = self.allowance(slot) else { return Nanos::ZERO };
-        let (request, peak) = (&mut self.busy[number as usize].request, &mut self.terms[slot].peak);
+        let (request, peak) = (&mut self.busy[number as usize].request, &mut self.cold[slot].peak);
         peak.catch_up(now, lag(self.records[slot].plan.byte_time));
         request.budget =
             peak.byte_time.bytes_in(now - peak.ready).min(request.budget.into()) as u32;
@@ -108,18 +109,18 @@ impl Tree {
     #[inline(never)]
     fn end_visit(&mut self, number: u32, cost: u32, (drops, marks): (u64, u64), now: Nanos) {
         let request = &mut self.busy[number as usize].request;
-        let (slot, bundle) = (request.slot, std::mem::replace(&mut request.bundle, NIL));
-        if bundle == NIL {
-            request.claim.charge(cost, now);
+        let (slot, group) = (request.slot, std::mem::replace(&mut request.group, NIL));
+        if group == NIL {
+            request.account.charge(cost, now);
         } else {
-            self.charge_bundles(number, self.records[slot].site, cost, now);
+            self.charge_groups(number, self.records[slot].site, cost, now);
         }
         if drops + marks > 0 {
             self.count_losses(slot, drops, marks);
         }
         let mut plan = self.records[slot].plan;
         if self.allowance(slot).is_some() {
-            self.terms[slot].peak.charge(cost);
+            self.cold[slot].peak.charge(cost);
             plan.ready = self.plan_ready(slot);
         }
         let busy = &self.busy[number as usize];
@@ -140,16 +141,16 @@ impl Tree {
             }
             self.request_visit(number, wake, now);
         }
-        if bundle != NIL {
-            self.reopen_bundles(bundle, now);
+        if group != NIL {
+            self.reopen_groups(group, now);
         }
     }
 
     #[inline(never)]
-    fn charge_bundles(&mut self, number: u32, site: u32, cost: u32, now: Nanos) {
-        let mut own = self.busy[number as usize].request.claim;
-        self.charge_claims(&mut own, site, Charge::Visit(cost), now);
-        self.busy[number as usize].request.claim = own;
+    fn charge_groups(&mut self, number: u32, site: u32, cost: u32, now: Nanos) {
+        let mut own = self.busy[number as usize].request.account;
+        self.charge_accounts(&mut own, site, Charge::Visit(cost), now);
+        self.busy[number as usize].request.account = own;
     }
 
     /// For a subscriber whose queue has run empty.
@@ -158,8 +159,8 @@ impl Tree {
         self.stop_measuring(number);
         let Busy { request, home } = &mut self.busy[number as usize];
         home.forget_flows(&mut self.store);
-        (request.claim.has_request, request.claim.has_waited_for_plan) = (false, false);
-        (self.records[request.slot].busy, self.terms[request.slot].claim) = (NIL, request.claim);
+        (request.account.has_request, request.account.has_waited_for_plan) = (false, false);
+        (self.records[request.slot].busy, self.cold[request.slot].account) = (NIL, request.account);
         self.free_numbers.push(number);
     }
 }

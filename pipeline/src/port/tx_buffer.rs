@@ -1,6 +1,6 @@
 //! The packets that have been scheduled and that the port has not yet taken.
 
-use super::{Ledger, waits::Waits};
+use super::{Accounting, sojourn_times::SojournTimes};
 use crate::{
     counters::{DropReason, Volume},
     packet::{BURST, Burst, Frames, Handle, Packet},
@@ -8,16 +8,16 @@ use crate::{
 };
 
 /// A port that takes nothing for this long is treated as stalled until it takes something.
-const PATIENCE: Nanos = Nanos::from_millis(100);
+const STALL_TIMEOUT: Nanos = Nanos::from_millis(100);
 
 /// A core offers frames a few times in each turn of its loop. A port that takes none of so many
 /// offers has kept it waiting.
 const FULL_PORT_REFUSALS: u32 = 4;
 
-pub(crate) struct Outbox {
+pub(crate) struct TxBuffer {
     frames: [Handle; BURST],
     /// Of the frames that subscribers' visits have put here.
-    pub(crate) waits: Waits,
+    pub(crate) sojourn_times: SojournTimes,
     len: usize,
     bytes: u64,
     refused_since: Option<Nanos>,
@@ -26,11 +26,11 @@ pub(crate) struct Outbox {
     port_was_full: bool,
 }
 
-impl Default for Outbox {
+impl Default for TxBuffer {
     fn default() -> Self {
         Self {
             frames: [Handle::default(); BURST],
-            waits: Waits::default(),
+            sojourn_times: SojournTimes::default(),
             len: 0,
             bytes: 0,
             refused_since: None,
@@ -40,7 +40,7 @@ impl Default for Outbox {
     }
 }
 
-impl Outbox {
+impl TxBuffer {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
@@ -65,8 +65,8 @@ impl Outbox {
 
     /// Puts a frame in a free place, for [`Self::extend`].
     #[inline(always)]
-    pub(crate) fn set(&mut self, place: usize, frame: Handle) {
-        self.frames[place % BURST] = frame;
+    pub(crate) fn set(&mut self, position: usize, frame: Handle) {
+        self.frames[position % BURST] = frame;
     }
 
     /// Takes in the frames that have been [`Self::set`] in the first free places.
@@ -82,7 +82,7 @@ impl Outbox {
         std::mem::take(&mut self.port_was_full)
     }
 
-    /// The outbox must be empty.
+    /// The TX buffer must be empty.
     #[inline]
     pub(crate) fn fill(&mut self, burst: &Burst) {
         for (frame, packet) in self.frames.iter_mut().zip(burst.packets()) {
@@ -98,7 +98,7 @@ impl Outbox {
         now: Nanos,
         frames: &mut F,
         send: &mut impl FnMut(&mut F, &[Handle]) -> usize,
-        ledger: &mut Ledger,
+        accounting: &mut Accounting,
     ) -> bool {
         if self.is_empty() {
             return true;
@@ -111,10 +111,10 @@ impl Outbox {
             self.len -= taken;
             let left = self.frames().iter().map(|&frame| u64::from(frames.length(frame))).sum();
             let bytes = self.bytes.saturating_sub(left);
-            ledger.counters.sent.add(Volume { packets: taken as u64, bytes });
+            accounting.counters.sent.add(Volume { packets: taken as u64, bytes });
             (self.bytes, self.refused_since) = (left, None);
-        } else if now - *self.refused_since.get_or_insert(now) >= PATIENCE {
-            self.discard(DropReason::PortStalled, frames, ledger);
+        } else if now - *self.refused_since.get_or_insert(now) >= STALL_TIMEOUT {
+            self.discard(DropReason::PortStalled, frames, accounting);
             return false;
         }
         self.is_empty()
@@ -124,9 +124,9 @@ impl Outbox {
         &mut self,
         reason: DropReason,
         frames: &mut impl Frames,
-        ledger: &mut Ledger,
+        accounting: &mut Accounting,
     ) {
-        self.frames().iter().for_each(|&frame| ledger.drop(frame, reason, frames));
+        self.frames().iter().for_each(|&frame| accounting.drop(frame, reason, frames));
         (self.len, self.bytes) = (0, 0);
     }
 }

@@ -28,7 +28,7 @@ impl Plan {
 }
 
 #[derive(Clone)]
-pub(crate) struct Roster {
+pub(crate) struct MemberTable {
     /// By slot. One that is removed stays here until its slot is reused, so that the packets which
     /// it has queued can leave.
     pub(crate) plans: CowVec<Plan>,
@@ -47,16 +47,16 @@ fn key(identity: u64) -> u64 {
     identity.wrapping_mul(GOLDEN_RATIO)
 }
 
-impl Roster {
+impl MemberTable {
     /// The first `built_in` slots are weir's own, and have no index.
     pub(super) fn new(built_in: u32, expected: usize) -> Self {
         let (plans, indexes, dependants, slots, free) = Default::default();
         let by_identity = HashIndex::with_capacity(expected);
-        let mut roster = Self { plans, indexes, dependants, slots, by_identity, free };
+        let mut table = Self { plans, indexes, dependants, slots, by_identity, free };
         for _ in 0..built_in {
-            roster.new_slot();
+            table.new_slot();
         }
-        roster
+        table
     }
 
     fn new_slot(&mut self) -> u32 {
@@ -87,7 +87,7 @@ impl Roster {
     }
 
     /// Gives a newcomer a slot, but no index yet.
-    fn enrol(&mut self, identity: u64) -> u32 {
+    fn allocate_slot(&mut self, identity: u64) -> u32 {
         let slot = self.free.pop().unwrap_or_else(|| self.new_slot());
         self.by_identity.insert(key(identity), slot);
         self.plans.get_mut(slot as usize).identity = identity;
@@ -100,7 +100,7 @@ impl Roster {
         self.free.push(slot);
     }
 
-    fn place(&mut self, slot: u32, index: usize) {
+    fn set_index(&mut self, slot: u32, index: usize) {
         self.slots.set(index, slot);
         self.indexes.set(slot as usize, index as u32);
     }
@@ -116,9 +116,9 @@ impl Roster {
         let known = self.find(plan.identity);
         let parent = known.map(|slot| self.plans[slot as usize].parent);
         let slot = known.unwrap_or_else(|| {
-            let slot = self.enrol(plan.identity);
+            let slot = self.allocate_slot(plan.identity);
             self.slots.resize(self.len() + 1);
-            self.place(slot, self.len() - 1);
+            self.set_index(slot, self.len() - 1);
             slot
         });
         self.plans.set(slot as usize, plan);
@@ -132,7 +132,7 @@ impl Roster {
             return Err("it still has sites, subscribers or prefixes; remove those first");
         }
         if let Some(last) = self.slots.pop().filter(|&last| last != slot) {
-            self.place(last, index as usize);
+            self.set_index(last, index as usize);
         }
         self.release(slot);
         Ok(self.plans[slot as usize].parent)
@@ -157,9 +157,9 @@ impl Roster {
                 repeats += 1;
                 identity ^= key(repeats);
             }
-            let slot = self.find(identity).unwrap_or_else(|| self.enrol(identity));
+            let slot = self.find(identity).unwrap_or_else(|| self.allocate_slot(identity));
             is_kept.get_mut(slot as usize).into_iter().for_each(|kept| *kept = true);
-            self.place(slot, index);
+            self.set_index(slot, index);
         }
         before.iter().filter(|&&slot| !is_kept[slot as usize]).for_each(|&slot| self.release(slot));
     }

@@ -19,7 +19,7 @@ use crate::{
 const PACKETS_MOVED_PER_CALL: usize = 4 * BURST;
 
 /// How far a reload has come.
-pub(super) enum Handover {
+pub(super) enum Reload {
     None,
     /// The old egress is giving up its packets. Arrivals join it, to keep their order.
     Packets(Box<Egress>),
@@ -29,12 +29,12 @@ pub(super) enum Handover {
 }
 
 /// A packet that is first of its flow. There may be more although it finds none.
-pub(super) fn surrender(
+pub(super) fn drain_one(
     (discipline, tree): (&mut dyn Discipline, &mut Option<Box<Tree>>),
     cx: &mut Context,
 ) -> Option<Queued> {
-    discipline.surrender(cx).or_else(|| {
-        let (packet, arrived) = tree.as_mut()?.surrender(cx)?;
+    discipline.drain_one(cx).or_else(|| {
+        let (packet, arrived) = tree.as_mut()?.drain_one(cx)?;
         // A tree keeps no classes, so this one is for nobody's.
         Some(Queued::new(Packet { class: ServiceClass::FIRST - 1, ..packet }, arrived, cx.wire))
     })
@@ -46,10 +46,10 @@ impl Egress {
     pub fn reconfigure(&mut self, mut next: Box<Self>) {
         mem::swap(self, &mut next);
         let mut old = next;
-        mem::swap(&mut self.station, &mut old.station);
+        mem::swap(&mut self.tx_state, &mut old.tx_state);
         self.indicators.inherit(&old.indicators, self.queue.tables.bottleneck());
         (self.shaper.ready, self.idle) = (old.shaper.ready, old.idle);
-        let is_same_link = Arc::ptr_eq(&self.queue.tables.lasting, &old.queue.tables.lasting);
+        let is_same_link = Arc::ptr_eq(&self.queue.tables.persistent, &old.queue.tables.persistent);
         match (&mut self.tree, &mut old.tree) {
             (Some(next), Some(running)) if is_same_link => {
                 running.take_over(next);
@@ -59,33 +59,33 @@ impl Egress {
             (None, Some(tree)) => self.shaper.ready = tree.link_clock(Nanos::ZERO).ready,
             (None, None) => {}
         }
-        self.handover = Handover::Packets(old);
+        self.reload = Reload::Packets(old);
     }
 
     pub fn take_retired(&mut self) -> Option<Box<Self>> {
-        match mem::replace(&mut self.handover, Handover::None) {
-            Handover::Done(old) => Some(old),
+        match mem::replace(&mut self.reload, Reload::None) {
+            Reload::Done(old) => Some(old),
             unfinished => {
-                self.handover = unfinished;
+                self.reload = unfinished;
                 None
             }
         }
     }
 
     #[cold]
-    pub(super) fn continue_handover(&mut self, now: Nanos, frames: &mut dyn Frames) {
-        self.handover = match mem::replace(&mut self.handover, Handover::None) {
-            Handover::Packets(mut old) => {
+    pub(super) fn continue_reload(&mut self, now: Nanos, frames: &mut dyn Frames) {
+        self.reload = match mem::replace(&mut self.reload, Reload::None) {
+            Reload::Packets(mut old) => {
                 for _ in 0..PACKETS_MOVED_PER_CALL {
-                    let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.station);
-                    let Some(held) = surrender((discipline, &mut old.tree), &mut cx) else { break };
-                    self.adopt(Queued { moved: true, ..held }, now, frames);
+                    let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.tx_state);
+                    let Some(held) = drain_one((discipline, &mut old.tree), &mut cx) else { break };
+                    self.requeue(Queued { moved: true, ..held }, now, frames);
                 }
-                if old.backlog().is_empty() { Handover::Plans(old) } else { Handover::Packets(old) }
+                if old.backlog().is_empty() { Reload::Plans(old) } else { Reload::Packets(old) }
             }
-            Handover::Plans(old) => {
+            Reload::Plans(old) => {
                 let goes_on = self.tree.as_mut().is_some_and(|tree| tree.continue_update(now));
-                if goes_on { Handover::Plans(old) } else { Handover::Done(old) }
+                if goes_on { Reload::Plans(old) } else { Reload::Done(old) }
             }
             other => other,
         };
@@ -107,19 +107,19 @@ impl Egress {
             self.accept_for_subscribers(burst, subscribers, now, frames);
             rest = rest.without(subscribers);
         }
-        match &mut self.handover {
-            Handover::Packets(old) if old.queue.tables.generation == burst.generation => {
-                let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.station);
+        match &mut self.reload {
+            Reload::Packets(old) if old.queue.tables.generation == burst.generation => {
+                let (discipline, mut cx, _) = old.queue.open(now, frames, &mut self.tx_state);
                 let Some(tree) = &mut old.tree else {
                     return discipline.enqueue_burst(burst, rest, &mut cx);
                 };
                 discipline.enqueue_burst(burst, rest.within(reserved(burst)), &mut cx);
                 for index in rest.without(reserved(burst)) {
-                    tree.hold(&burst.packets[index], burst.arrived, &mut cx);
+                    tree.accept_while_draining(&burst.packets[index], burst.arrived, &mut cx);
                 }
             }
             _ => rest.into_iter().for_each(|index| {
-                self.adopt(
+                self.requeue(
                     Queued::new(burst.packets[index], burst.arrived, self.queue.wire),
                     now,
                     frames,
@@ -128,17 +128,17 @@ impl Egress {
         }
     }
 
-    fn adopt(&mut self, mut arrival: Queued, now: Nanos, frames: &mut dyn Frames) {
+    fn requeue(&mut self, mut arrival: Queued, now: Nanos, frames: &mut dyn Frames) {
         let frame = frames.head(arrival.packet.handle);
         self.queue.tables.renumber(&mut arrival.packet, frame, now);
         arrival.cost = self.queue.wire.cost(arrival.packet.length);
         if mem::take(&mut self.idle) {
             self.shaper.catch_up(now, self.queue.tables.poll_slack);
         }
-        let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.station);
+        let (discipline, mut cx, _) = self.queue.open(now, frames, &mut self.tx_state);
         match &mut self.tree {
             Some(tree) if ServiceClass::of(&arrival.packet).is_none() => {
-                tree.adopt(&arrival.packet, arrival.arrived, &mut cx);
+                tree.requeue(&arrival.packet, arrival.arrived, &mut cx);
             }
             _ => discipline.enqueue(arrival, &mut cx),
         }

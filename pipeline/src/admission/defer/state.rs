@@ -67,7 +67,7 @@ impl Traffic {
 }
 
 #[derive(Default)]
-pub(crate) struct Line {
+pub(crate) struct DeferState {
     /// Nothing is held back after this time.
     overloaded_until: AtomicU64,
     new_flows: Policer,
@@ -97,7 +97,7 @@ fn nanos(seconds: f32) -> Nanos {
     Nanos((1e9 * seconds) as u64)
 }
 
-impl Line {
+impl DeferState {
     /// The flows that could be given a place.
     pub(in crate::admission) fn places(
         &self,
@@ -152,7 +152,7 @@ impl Line {
         if now.0 / window != (now - span).0 / window {
             self.tickets.skip_absent(places >= 1.0);
         }
-        self.tickets.call(places, resumed, weight)
+        self.tickets.invite(places, resumed, weight)
     }
 
     fn allowance(&self, capacity: f32) -> f32 {

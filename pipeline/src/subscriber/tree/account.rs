@@ -16,7 +16,7 @@ pub(super) fn bytes_per_nano(rate: Rate) -> f32 {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Claim {
+pub(super) struct ShareAccount {
     pub(super) weight: f32,
     /// In bytes a nanosecond.
     pub(super) guarantee: f32,
@@ -25,19 +25,19 @@ pub(super) struct Claim {
     since: Ticks,
     /// What it has had ahead of its turn since, which will be added to its next debt.
     borrowed: i32,
-    /// The bytes of its guarantee that it has left unused. Only a [`super::bundle`] needs them.
+    /// The bytes of its guarantee that it has left unused. Only a [`super::group`] needs them.
     pub(super) unused_guarantee: f32,
     /// It is waiting for a visit.
     pub(super) has_request: bool,
     /// It came to the last bundle above it while still in debt, so it wants more than its share.
     pub(super) is_greedy: bool,
-    /// How many of its [`super::places::Places`] are in use.
-    pub(super) places: u8,
+    /// How many of its [`super::last_tags::LastTags`] are in use.
+    pub(super) last_tags: u8,
     /// Its own plan has held it back since admission last looked.
     pub(super) has_waited_for_plan: bool,
 }
 
-impl Claim {
+impl ShareAccount {
     #[inline(always)]
     pub(super) fn elapsed(&self, now: Nanos) -> f32 {
         self.since.age(now).0 as i64 as f32

@@ -6,12 +6,12 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::Claim;
+use super::Entitlement;
 use crate::{
     base::prefetch::warm,
     table::{
         active_list::{ActiveList, Links},
-        indexed_heap::{IndexedHeap, Places},
+        indexed_heap::{IndexedHeap, Positions},
     },
 };
 
@@ -22,7 +22,7 @@ pub(super) const ORIGIN: u64 = 1 << 50;
 pub(super) const REWIND_AT: u64 = 1 << 62;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum Status {
     /// It has a packet, and is ranked for service.
     Waiting,
     /// It is empty, but has been served beyond the present virtual time.
@@ -33,50 +33,50 @@ pub(super) enum Stage {
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-pub(super) struct Member {
+pub(super) struct QueueState {
     /// The start tag of its head, which is the finish tag of what it sent last.
     pub(super) tag: u64,
-    pub(super) claim: Claim,
-    pub(super) stage: Option<Stage>,
+    pub(super) entitlement: Entitlement,
+    pub(super) status: Option<Status>,
     rank: u64,
     /// It is on its stage's list, and not in the heap.
     is_listed: bool,
 }
 
-impl Member {
+impl QueueState {
     /// How far `cost` bytes move its tag.
     #[inline]
     pub(super) fn span(&self, cost: u32) -> u64 {
-        u64::from(cost) * u64::from(self.claim.stride)
+        u64::from(cost) * u64::from(self.entitlement.stride)
     }
 }
 
-pub(super) struct TagBoard {
+pub(super) struct Pifo {
     /// For each stage.
     lists: [ActiveList; 3],
     heaps: [IndexedHeap; 3],
     links: Links,
-    places: Places,
-    members: Box<[Member]>,
+    positions: Positions,
+    states: Box<[QueueState]>,
 }
 
-impl TagBoard {
+impl Pifo {
     pub(super) fn new(queues: u32) -> Self {
         Self {
             lists: [ActiveList::EMPTY; 3],
             heaps: [(); 3].map(|()| IndexedHeap::new(queues as usize)),
             links: Links::new(queues),
-            places: Places::new(queues as usize),
-            members: vec![Member::default(); queues as usize].into(),
+            positions: Positions::new(queues as usize),
+            states: vec![QueueState::default(); queues as usize].into(),
         }
     }
 
     /// The smallest rank at a stage, and its queue. The heap wins a tie, so that under SFQ a
     /// queue that has just joined does not wait for a whole round of equal tags.
     #[inline]
-    pub(super) fn first(&self, stage: Stage) -> Option<(u64, u32)> {
-        let listed = self.lists[stage as usize].first().map(|queue| (self[queue].rank, queue));
-        match (listed, self.heaps[stage as usize].first()) {
+    pub(super) fn first(&self, status: Status) -> Option<(u64, u32)> {
+        let listed = self.lists[status as usize].first().map(|queue| (self[queue].rank, queue));
+        match (listed, self.heaps[status as usize].first()) {
             (Some(listed), Some(heaped)) => {
                 Some(if heaped.0 <= listed.0 { heaped } else { listed })
             }
@@ -84,38 +84,38 @@ impl TagBoard {
         }
     }
 
-    /// As [`super::Turns::load_ahead`]. It sees only the list.
+    /// As [`super::Arbiter::load_ahead`]. It sees only the list.
     #[inline]
     pub(super) fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
-        let queues = self.lists[Stage::Waiting as usize].upcoming(queues, &self.links);
+        let queues = self.lists[Status::Waiting as usize].upcoming(queues, &self.links);
         warm(queues.iter().map(|&queue| self[queue].rank));
         queues
     }
 
     #[inline]
-    pub(super) fn put(&mut self, queue: u32, stage: Stage, rank: u64) {
-        let stays = self[queue].stage == Some(stage);
+    pub(super) fn put(&mut self, queue: u32, status: Status, rank: u64) {
+        let stays = self[queue].status == Some(status);
         if stays && self[queue].rank == rank {
             return;
         }
-        let last = self.lists[stage as usize].last(&self.links);
+        let last = self.lists[status as usize].last(&self.links);
         let is_listed = last.is_none_or(|last| self[last].rank <= rank);
         // Within one heap it is moved in place.
         if !stays || is_listed || self[queue].is_listed {
             self.remove(queue);
         }
-        self[queue] = Member { stage: Some(stage), rank, is_listed, ..self[queue] };
+        self[queue] = QueueState { status: Some(status), rank, is_listed, ..self[queue] };
         if is_listed {
-            self.lists[stage as usize].append(queue, &mut self.links);
+            self.lists[status as usize].append(queue, &mut self.links);
         } else {
-            self.heaps[stage as usize].set(queue, Some(rank), &mut self.places);
+            self.heaps[status as usize].set(queue, Some(rank), &mut self.positions);
         }
     }
 
     /// Takes out the first queue of a stage, if its rank is at most `until`.
     #[inline]
-    pub(super) fn take(&mut self, stage: Stage, until: u64) -> Option<u32> {
-        let (_, queue) = self.first(stage).filter(|&(rank, _)| rank <= until)?;
+    pub(super) fn take(&mut self, status: Status, until: u64) -> Option<u32> {
+        let (_, queue) = self.first(status).filter(|&(rank, _)| rank <= until)?;
         self.remove(queue);
         Some(queue)
     }
@@ -123,16 +123,16 @@ impl TagBoard {
     /// The finish tag of what the queue sent last, or zero if it is not known.
     #[inline]
     pub(super) fn last_tag(&self, queue: u32) -> u64 {
-        self[queue].stage.map_or(0, |_| self[queue].tag)
+        self[queue].status.map_or(0, |_| self[queue].tag)
     }
 
     #[inline]
     fn remove(&mut self, queue: u32) {
-        let Some(stage) = self[queue].stage.take() else { return };
+        let Some(status) = self[queue].status.take() else { return };
         if self[queue].is_listed {
-            self.lists[stage as usize].remove(queue, &mut self.links);
+            self.lists[status as usize].remove(queue, &mut self.links);
         } else {
-            self.heaps[stage as usize].set(queue, None, &mut self.places);
+            self.heaps[status as usize].set(queue, None, &mut self.positions);
         }
     }
 
@@ -142,25 +142,25 @@ impl TagBoard {
         if *virtual_time >= REWIND_AT {
             let by = std::mem::replace(virtual_time, ORIGIN) - ORIGIN;
             self.heaps.iter_mut().for_each(|heap| heap.lower_all(by));
-            for Member { tag, rank, .. } in &mut self.members {
+            for QueueState { tag, rank, .. } in &mut self.states {
                 (*tag, *rank) = (tag.saturating_sub(by), rank.saturating_sub(by));
             }
         }
     }
 }
 
-impl Index<u32> for TagBoard {
-    type Output = Member;
+impl Index<u32> for Pifo {
+    type Output = QueueState;
 
     #[inline]
-    fn index(&self, queue: u32) -> &Member {
-        &self.members[queue as usize]
+    fn index(&self, queue: u32) -> &QueueState {
+        &self.states[queue as usize]
     }
 }
 
-impl IndexMut<u32> for TagBoard {
+impl IndexMut<u32> for Pifo {
     #[inline]
-    fn index_mut(&mut self, queue: u32) -> &mut Member {
-        &mut self.members[queue as usize]
+    fn index_mut(&mut self, queue: u32) -> &mut QueueState {
+        &mut self.states[queue as usize]
     }
 }

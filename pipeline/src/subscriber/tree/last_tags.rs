@@ -7,7 +7,7 @@
 const KEPT: usize = 4;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Place {
+pub(super) struct LastTag {
     pub(super) tag: i64,
     /// The cost of all that the claim had sent by then. It wraps.
     pub(super) sent: u32,
@@ -16,13 +16,13 @@ pub(super) struct Place {
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-pub(super) struct Places([Place; KEPT]);
+pub(super) struct LastTags([LastTag; KEPT]);
 
-impl Places {
+impl LastTags {
     /// The place at `site`, and whether it had one. So many are `in_use`.
     #[inline(always)]
-    pub(super) fn at(&mut self, site: u32, in_use: &mut u8) -> (&mut Place, bool) {
-        let found = self.0.iter().take((*in_use).into()).position(|place| place.site == site);
+    pub(super) fn at(&mut self, site: u32, in_use: &mut u8) -> (&mut LastTag, bool) {
+        let found = self.0.iter().take((*in_use).into()).position(|last_tag| last_tag.site == site);
         let index = found.unwrap_or(usize::from(*in_use).min(KEPT - 1));
         (*in_use, self.0[index].site) = ((*in_use).max(index as u8 + 1), site);
         (&mut self.0[index], found.is_some())

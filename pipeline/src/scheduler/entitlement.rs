@@ -3,7 +3,7 @@
 use crate::units::{ByteTime, Rate, Weight};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Claim {
+pub(crate) struct Entitlement {
     pub(super) weight: u32,
     /// The inverse of the weight, with [`Self::STRIDE_BITS`] binary places.
     pub(super) stride: u32,
@@ -13,7 +13,7 @@ pub(crate) struct Claim {
     pub(super) latency_critical: bool,
 }
 
-impl Claim {
+impl Entitlement {
     pub(super) const STRIDE_BITS: u32 = 20;
 
     pub(crate) fn new(weight: Option<Weight>, guarantee: Option<Rate>, critical: bool) -> Self {
@@ -33,7 +33,7 @@ impl Claim {
     }
 }
 
-impl Default for Claim {
+impl Default for Entitlement {
     fn default() -> Self {
         Self::new(None, None, false)
     }

@@ -4,7 +4,7 @@
 //! Its claim follows from what its children have lately been served. On a link of several shards,
 //! each shard claims the part that brings its children to the same level as the other shards'.
 
-use super::{claim::Claim, fair_rate::Demand, moving_sums::MovingSums};
+use super::{account::ShareAccount, fair_rate::Demand, moving_sums::MovingSums};
 use crate::{packet::FULL_FRAME, shard::Rates, table::NIL, units::Nanos};
 
 /// A child that sends in bursts may count this much of its unused guarantee, and four frames.
@@ -14,7 +14,7 @@ const UNUSED_GUARANTEE: f32 = 20e6;
 const NO_WEIGHT: f64 = 1e-6;
 
 #[derive(Clone, Copy)]
-pub(super) struct Bundle {
+pub(super) struct SiteGroup {
     /// Whether it weighs as one subscriber, and not as its busy ones together.
     pub(super) weighs_one: bool,
     /// Its own, in bytes a nanosecond.
@@ -30,7 +30,7 @@ pub(super) struct Bundle {
     served: MovingSums<4>,
 }
 
-impl Default for Bundle {
+impl Default for SiteGroup {
     fn default() -> Self {
         let (demand, changed, served) = Default::default();
         Self {
@@ -45,11 +45,11 @@ impl Default for Bundle {
     }
 }
 
-impl Bundle {
+impl SiteGroup {
     /// Notes the bytes of a child that is about to be charged for them. True if it is time to
     /// [`Self::measure`].
     #[inline]
-    pub(super) fn note(&mut self, child: &mut Claim, bytes: u32, now: Nanos) -> bool {
+    pub(super) fn note(&mut self, child: &mut ShareAccount, bytes: u32, now: Nanos) -> bool {
         let (bytes, elapsed) = (child.with_borrowed(bytes) as f32, child.elapsed(now));
         let earned = child.guarantee * elapsed;
         let added = if std::mem::take(&mut child.is_greedy) {
@@ -69,7 +69,7 @@ impl Bundle {
     #[inline(never)]
     pub(super) fn measure(
         &mut self,
-        claim: &mut Claim,
+        account: &mut ShareAccount,
         shared: Option<(&Rates, usize)>,
         now: Nanos,
     ) {
@@ -95,6 +95,6 @@ impl Bundle {
                 (1.0, own + spare)
             }
         };
-        (claim.weight, claim.guarantee) = (weight as f32, guarantee as f32);
+        (account.weight, account.guarantee) = (weight as f32, guarantee as f32);
     }
 }

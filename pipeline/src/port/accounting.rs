@@ -5,14 +5,14 @@ use crate::{
     packet::{BURST, Burst, Frames, Handle, Selection},
 };
 
-pub(crate) struct Ledger {
+pub(crate) struct Accounting {
     pub(crate) counters: Counters,
     dropped: [Handle; BURST],
     reasons: [DropReason; BURST],
     waiting: usize,
 }
 
-impl Default for Ledger {
+impl Default for Accounting {
     fn default() -> Self {
         Self {
             counters: Counters::default(),
@@ -23,7 +23,7 @@ impl Default for Ledger {
     }
 }
 
-impl Ledger {
+impl Accounting {
     #[inline]
     pub(crate) fn drop<F: Frames + ?Sized>(
         &mut self,
@@ -50,13 +50,13 @@ impl Ledger {
         if self.waiting + chosen.len() > BURST {
             self.flush(frames);
         }
-        let places = self.waiting..self.waiting + chosen.len();
-        for (frame, index) in self.dropped[places.clone()].iter_mut().zip(chosen) {
+        let positions = self.waiting..self.waiting + chosen.len();
+        for (frame, index) in self.dropped[positions.clone()].iter_mut().zip(chosen) {
             *frame = burst.packets[index % BURST].handle;
         }
-        self.counters.count_drops(why, places.len() as u64);
-        self.waiting = places.end;
-        self.reasons[places].fill(why);
+        self.counters.count_drops(why, positions.len() as u64);
+        self.waiting = positions.end;
+        self.reasons[positions].fill(why);
     }
 
     #[inline]
