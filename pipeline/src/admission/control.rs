@@ -1,11 +1,11 @@
-//! Traffic that keeps a network running, and is not refused.
+//! Recognises control traffic, such as ARP, routing and DNS, which admission does not refuse.
 
 use crate::{
     packet::{Family, Headers, protocol},
     units::Rate,
 };
 
-/// One control flow keeps within this. BFD at its fastest, every 3.3 ms, does.
+/// A control flow below this rate is *thin*. BFD at its fastest, every 3.3 ms, still is.
 pub(super) const THIN_RATE: Rate = Rate(256_000);
 
 const UNSHAPED_ALLOWANCE: Rate = Rate(50_000_000);
@@ -35,7 +35,7 @@ pub(crate) enum Control {
 impl Control {
     pub(super) const KINDS: usize = 10;
 
-    /// By default, a twentieth of the link.
+    /// The default rate at which each kind is exempt: a twentieth of the link.
     pub(crate) fn allowance(link: Option<Rate>) -> Rate {
         link.map_or(UNSHAPED_ALLOWANCE, |rate| Rate(rate.0 / 20).max(THIN_RATE))
     }

@@ -1,8 +1,8 @@
-//! Packets that pass although their flow has no place: those that the operator names, and control
-//! traffic within its allowance.
+//! Decides which packets pass although their flow has no place: those that match `exempt`, and
+//! control traffic up to an allowance for each kind.
 //!
 //! Anyone can choose a port, so an exemption alone protects no flow, and thin flows come first in
-//! each allowance. The flows that are not thin are found as in Estan and Varghese, "New
+//! each allowance. The other flows are found by the multistage filter of Estan and Varghese, "New
 //! Directions in Traffic Measurement and Accounting", with leaky buckets for counters.
 
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::{
     units::{ByteTime, Nanos, Rate},
 };
 
-/// What an allowance may save up: this long of it, and at least so many bytes.
+/// An allowance's burst size: this long at its rate, and at least so many bytes.
 const BURST: Nanos = Nanos::from_millis(100);
 const MIN_BURST_BYTES: u32 = 1 << 16;
 
@@ -26,12 +26,13 @@ const BUCKETS: usize = 1024;
 
 struct Allowance {
     policer: Policer,
-    /// Each is the time until which its flows have spent the thin rate. A flow has two.
+    /// Leaky buckets that drain at the thin rate, each kept as the time at which it will be empty.
+    /// A flow hashes to two, and goes by the emptier.
     buckets: [AtomicU64; BUCKETS],
 }
 
 impl Allowance {
-    /// Counts what a flow offers, so one that takes no notice of losses never gets back to thin.
+    /// Dropped packets count too, so a flow that ignores its losses never becomes thin again.
     fn is_thin(&self, flow: FlowId, bytes: u32, now: Nanos) -> bool {
         let buckets = [flow.0, flow.0 >> 32].map(|hash| &self.buckets[hash as usize % BUCKETS]);
         let [one, other] = buckets.map(|bucket| bucket.load(Relaxed));
@@ -92,7 +93,8 @@ impl Exemptions {
         let allowance = &self.allowances[kind as usize];
         let tolerance = match (allowance.is_thin(flow, length, now), kind) {
             (true, _) => self.burst,
-            // A download must gain nothing by BGP's port. A resolver or a BNG can have one busy flow.
+            // A download must gain nothing by using BGP's port. Other kinds get half the burst,
+            // since a resolver or a BNG can have one busy flow.
             (false, Control::Routing) => return None,
             (false, _) => Nanos(self.burst.0 / 2),
         };

@@ -1,8 +1,11 @@
-//! The protected flow list: Kortebi, Oueslati and Roberts, "Cross-protect", section II-B.
+//! The protected flow list: a hash set of the flows that admission has let in, shared by every RX
+//! core without a lock.
 //!
-//! A flow is one atomic word, its tag above the time it was last seen, so every RX core shares the
-//! list without a lock. A flow lives in its home slot or near it. Only a slot whose flow has timed
-//! out is given to another.
+//! An entry is one atomic word: part of the flow's hash (its *tag*), its status, and when it was
+//! last seen. It lies in the flow's first choice of slot or in the same window of 32. A live flow
+//! is never evicted: a slot is reused only once its flow has timed out.
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Cross-protect", section II-B.
 
 use super::flow_names::{FlowNames, Owner};
 use crate::{
@@ -24,7 +27,8 @@ const _: () = assert!(WINDOW == Owner::SLOTS);
 /// Time is kept in ticks of about a millisecond, and wraps after 52 days.
 const TICK_SHIFT: u32 = 20;
 
-/// A time this many ticks ahead of ours was written by a core with a later clock reading.
+/// An entry up to this many ticks in the future is live: a core with a later clock reading wrote
+/// it.
 const SKEW: u32 = 1 << 16;
 
 const DIVERTED: u64 = 1 << 32;
@@ -32,7 +36,7 @@ const WAITING: u64 = 1 << 33;
 const TAG: u64 = u64::MAX << 34;
 const EMPTY: u64 = 0;
 
-/// The present, and the time-out, in ticks.
+/// The present time and `flow_timeout`, in the ticks that entries are stamped with.
 #[derive(Clone, Copy)]
 pub(crate) struct FlowClock {
     pub(super) tick: u32,
@@ -48,7 +52,8 @@ impl FlowClock {
         Self { tick: (now.0 >> TICK_SHIFT) as u32, fresh, lifetime: timeout + fresh }
     }
 
-    /// A cache may hide a flow's packets for half of `fresh`, so the list has only the other half.
+    /// For use behind the flow cache, which hides a flow's packets for up to half of `fresh`. That
+    /// leaves the list the other half.
     #[inline]
     pub(crate) fn for_cache(self) -> Self {
         Self { fresh: self.fresh / 2, ..self }
@@ -59,7 +64,7 @@ impl FlowClock {
         span_of_ticks(self.fresh)
     }
 
-    /// Zero for a time that a core with a later clock reading wrote.
+    /// The time since `tick`, or zero if a core with a later clock reading wrote it.
     #[inline]
     pub(super) fn since(self, tick: u32) -> Nanos {
         span_of_ticks((self.age(tick.into()) as i32).max(0) as u32)
@@ -85,7 +90,7 @@ pub(super) fn span_of_ticks(ticks: u32) -> Nanos {
 pub(crate) enum FlowStatus {
     Protected,
     Diverted,
-    /// For a place, under `defer`.
+    /// It waits for a place, under `defer`. It is listed only so that `weir flows` can name it.
     Waiting,
 }
 
@@ -104,7 +109,7 @@ struct CacheLine([AtomicU64; SLOTS_PER_LINE]);
 
 pub(crate) struct FlowList {
     lines: Box<[CacheLine]>,
-    /// For each window. Empty if nobody will ask.
+    /// The five-tuples, for each window. Empty unless the driver asked for them.
     names: Box<[FlowNames]>,
 }
 
@@ -146,7 +151,8 @@ impl FlowList {
         &line.0[flow.0 as usize % SLOTS_PER_LINE]
     }
 
-    /// Starts loading a flow's first choice. A loop that uses it need not read the list's size again.
+    /// Returns a function that prefetches a flow's first choice, without reading the list's size
+    /// each time.
     #[inline(always)]
     pub(crate) fn prefetcher(&self) -> impl Fn(FlowId) {
         let lines = &*self.lines;
@@ -154,14 +160,16 @@ impl FlowList {
         move |flow| prefetch(&lines[(flow.0 as usize / SLOTS_PER_LINE) & (lines.len() - 1)])
     }
 
-    /// The common case: the flow is protected, at home, and was seen a moment ago.
+    /// The common case: the flow is protected, in its first choice of slot, and was seen a moment
+    /// ago.
     #[inline]
     pub(crate) fn is_fresh(&self, flow: FlowId, now: FlowClock) -> bool {
         let entry = self.first_choice(flow).load(Relaxed);
         (tag(flow) | u64::from(now.tick)).wrapping_sub(entry) <= now.fresh.into()
     }
 
-    /// Looks in the home line only, and starts loading the others if the flow is not there.
+    /// As [`Self::touch`], but only in the first choice's cache line. On a miss it prefetches the
+    /// rest of the window.
     #[inline]
     pub(crate) fn touch_nearby(&self, flow: FlowId, now: FlowClock) -> Option<FlowStatus> {
         let first_line = self.position(flow, 0) / SLOTS_PER_LINE;
@@ -189,8 +197,8 @@ impl FlowList {
             .find_map(|slot| refresh(slot, flow, now))
     }
 
-    /// Lists a flow, unless another core just has. One that was waiting takes the new listing.
-    /// `None` if there is no room.
+    /// Lists a flow, or changes the status of one that was waiting. Returns the status that it now
+    /// has, which is another core's if that listed it first. `None` if there is no room.
     pub(crate) fn insert(
         &self,
         flow: FlowId,
@@ -198,7 +206,7 @@ impl FlowList {
         status: FlowStatus,
         now: FlowClock,
     ) -> Option<FlowStatus> {
-        // Other flows keep to half the window, so that a flood of them leaves room.
+        // Unprotected flows use only half the window, so that a flood of them leaves room.
         let (mark, window) = match status {
             FlowStatus::Protected => (0, WINDOW),
             FlowStatus::Diverted => (DIVERTED, WINDOW / 2),
@@ -251,7 +259,8 @@ impl FlowList {
         protected
     }
 
-    /// Every listed flow that has a name, and how long ago it was last noted. Not for a packet core.
+    /// Every listed flow that has a name, and how long ago it was last noted. Not for a packet
+    /// core.
     pub(crate) fn flows(
         &self,
         hasher: FlowHasher,
@@ -268,6 +277,7 @@ impl FlowList {
     }
 }
 
+/// If `slot` holds this flow and it is live, renews its time stamp and returns its status.
 #[inline]
 fn refresh(slot: &AtomicU64, flow: FlowId, now: FlowClock) -> Option<FlowStatus> {
     let holds_flow = |entry: u64| entry & TAG == tag(flow) && now.is_live(entry);
@@ -325,7 +335,8 @@ mod tests {
         for (flows, families) in crowds {
             assert_eq!(part_named(&FlowList::new(16, true), flows, families, 1), 1.0);
         }
-        // One flow in 1,024 passes for its slot's last one, and keeps up to three cells from others.
+        // One flow in 1,024 passes for its slot's last one, and keeps up to three cells from
+        // others.
         let list = FlowList::new(16, true);
         let rounds = (1..=3000).zip(crowds.iter().cycle());
         let parts =

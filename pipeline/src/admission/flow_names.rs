@@ -1,4 +1,5 @@
-//! The five-tuples of the protected flow list, for people to read. Admission never depends on them.
+//! The five-tuples (*names*) of the listed flows, for `weir flows`. Admission never depends on
+//! them.
 //!
 //! Room for an IPv6 name in every slot would be five times the list itself. So the slots of one
 //! window share a few cells of 16 bytes: an IPv4 name takes one cell, and any other three. A cell
@@ -17,7 +18,8 @@ const PARTS: usize = 3;
 const OWNER_SHIFT: u32 = 48;
 const EMPTY: u64 = 0;
 
-/// A listed flow: a bit that is always set, ten bits of its tag, and its slot within the window.
+/// Says which listed flow a cell belongs to: a bit that is always set, ten bits of the flow's tag,
+/// and its slot within the window.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Owner(u16);
 
@@ -69,7 +71,8 @@ impl FlowNames {
         }
     }
 
-    /// A name that is being written, or found no room, comes out wrong: check it by its hash.
+    /// The result is wrong if the name is being written or found no room, so the caller must check
+    /// its hash.
     pub(super) fn read(&self, owner: Owner) -> Option<FlowKey> {
         let cells = self.cells(owner).map(|cell| cell.each_ref().map(|word| word.load(Relaxed)));
         let mut parts = cells

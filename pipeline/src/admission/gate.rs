@@ -1,5 +1,9 @@
-//! What a bottleneck's egress tells the ingresses: how many new flows may come in. A link has one
-//! gate, and so has each subscriber. It keeps the averages as well, so they outlast a reload.
+//! The gate: how a bottleneck's egress tells the ingresses how many new flows may come in. A link
+//! has one, and so has each subscriber.
+//!
+//! It is a few atomic words. The egress writes its moving averages and the number of free places,
+//! and any RX core may take a place. No place is taken twice. Gates outlast a reload, and so do the
+//! averages.
 
 use super::{
     defer::DeferState,
@@ -10,10 +14,11 @@ use crate::{
     units::{Nanos, Rate},
 };
 
-/// How often a subscriber's gate gets a sample. It is a few rounds among their flows.
+/// How often a subscriber's gate gets a sample: long enough for a few rounds of their flows.
 pub(crate) const SUBSCRIBER_SAMPLE: Nanos = Nanos::from_millis(10);
 
-/// A subscriber's new queue can go this long without a sample. So only time beyond that is taken for idle.
+/// A subscriber's new queue can go this long before its first sample. Only a longer gap counts as
+/// idle time.
 pub(super) const UNMEASURED: Nanos = Nanos(3 * SUBSCRIBER_SAMPLE.0);
 
 /// The thresholds of [`super::measured_sum`].
@@ -26,7 +31,7 @@ pub(crate) struct Thresholds {
 }
 
 impl Thresholds {
-    /// Whether so much priority traffic could close a gate, among so much in all.
+    /// Whether the priority bytes are more than `max_priority_load` of those sent.
     #[inline]
     pub(crate) fn is_much_priority(&self, priority_bytes: u64, sent_bytes: u64) -> bool {
         priority_bytes as f32 > self.max_priority_load * sent_bytes as f32
@@ -49,7 +54,7 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// A part of a place is none, and infinitely many are no limit.
+    /// Sets the number of free places, rounded down. Infinity means no limit.
     pub(crate) fn grant(&self, places: f32) {
         let places = places.max(0.0) as i32;
         // The other cores keep their copies of the cache line if nothing has changed.
@@ -79,7 +84,7 @@ pub(crate) struct Gate {
     average: [AtomicF32; 4],
 }
 
-/// A gate, with its line of waiting flows under `defer`.
+/// A link or a subscriber, as admission sees it.
 #[derive(Clone, Copy)]
 pub(crate) struct Bottleneck<'a> {
     pub(crate) gate: &'a Gate,
@@ -87,7 +92,7 @@ pub(crate) struct Bottleneck<'a> {
 }
 
 impl Bottleneck<'_> {
-    /// Whether a new flow may come in. If it `takes_place`, there is one fewer.
+    /// Whether a new flow may come in. With `takes_place`, it also uses up a place.
     #[inline]
     pub(super) fn admit(&self, takes_place: bool) -> bool {
         let Gate { budget, is_measured, .. } = self.gate;
@@ -124,7 +129,7 @@ impl Bottleneck<'_> {
         self.grant(places, sample.queued_flows, thresholds, now);
     }
 
-    /// The time since the last sample, which a reload took, is left out of the averages.
+    /// Leaves the time since the last sample out of the averages, because a reload took it.
     pub(super) fn resume_measuring(&self, now: Nanos) {
         self.gate.measured_until.store(now.0, Relaxed);
     }
@@ -133,8 +138,8 @@ impl Bottleneck<'_> {
         self.gate.is_measured.store(false, Relaxed);
     }
 
-    /// Waiting flows must be called in even when no egress is measuring. So an ingress counts such
-    /// time as idle.
+    /// A subscriber without a queue is not sampled, yet their waiting flows must be invited. So an
+    /// ingress adds such time to the averages, as idle.
     #[inline]
     pub(super) fn count_idle_time(&self, thresholds: &Thresholds, now: Nanos) {
         let Gate { is_measured, measured_until, .. } = self.gate;
@@ -150,7 +155,8 @@ impl Bottleneck<'_> {
         }
     }
 
-    /// Returns the places that the line, if there is one, leaves to flows without a ticket.
+    /// Blends a load into the averages. Under `defer`, returns the places left for flows without a
+    /// ticket.
     fn add(
         &self,
         latest: Load,
@@ -178,8 +184,8 @@ impl Bottleneck<'_> {
         priority > thresholds.max_priority_load * capacity
     }
 
-    /// Grants the places that there are now. `queued_flows` is `None` unless a queue stands, and
-    /// without one the fair rate keeps nobody out.
+    /// Updates the free places between two samples. `queued_flows` is `None` unless there is a
+    /// standing queue, and without one the fair rate keeps no flow out.
     pub(super) fn publish(&self, queued_flows: Option<u32>, thresholds: &Thresholds, now: Nanos) {
         if self.average().capacity > 0.0 {
             self.grant(None, queued_flows, thresholds, now);

@@ -1,5 +1,8 @@
-//! Measures a link for its gate, and for people: `fair_rate` and `priority_load` of Kortebi, Oueslati
-//! and Roberts, "Cross-protect", section III-D.
+//! Measures how congested a link is. Each millisecond it reads the egress's counters, and gives the
+//! difference to the link's gate as a [`Sample`]. Over longer spans it works out the `fair_rate`
+//! and `priority_load` that the metrics show.
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Cross-protect", section III-D.
 
 use super::{Bottleneck, Sample, Thresholds};
 use crate::{
@@ -7,13 +10,13 @@ use crate::{
     units::{Backlog, Nanos, Rate},
 };
 
-/// How often the gate gets a sample. A queue *stands* once it would take as long to send.
+/// How often the gate gets a sample. A queue that takes this long to send is a *standing* queue.
 const SAMPLE_INTERVAL: Nanos = Nanos::from_millis(1);
 
 /// Virtual time moves a packet at a time, so neither a fair rate nor a queue shows in less.
 const FEW_FRAMES: u64 = 4 * FULL_FRAME as u64;
 
-/// The figures for people cover this long, or up to ten times as long until they span a few frames.
+/// The reported figures cover this long, or up to ten times as long until they span a few frames.
 const REPORT_INTERVAL: Nanos = Nanos::from_millis(100);
 
 /// What a scheduler knows of its flows.
@@ -46,26 +49,26 @@ struct Reading {
 
 pub(crate) struct Indicators {
     rate: Rate,
-    /// `None` if there is no gate to tell.
+    /// `None` if the link has no admission.
     thresholds: Option<Thresholds>,
-    /// With subscribers, who have gates of their own, only the priority load closes the link's.
+    /// Subscribers have gates of their own, so then only the priority load closes the link's.
     has_subscribers: bool,
     standing_backlog: Backlog,
     /// When `update` next has work.
     pub(crate) due: Nanos,
-    /// These two only grow.
+    /// Running totals, which the egress adds to.
     pub(crate) priority_bytes: u64,
     pub(crate) sent_bytes: u64,
     /// At the last sample, and at the last report.
     readings: Option<[Reading; 2]>,
-    /// What the link has sent ahead of its clock, since a frame takes longer than a sample.
+    /// Bytes carried over to the next sample, because on a slow link one frame outlasts a sample.
     sent_ahead: u64,
     /// The priority bytes that would be queued, if the buffer had no end.
     priority_backlog: u64,
-    /// While a queue stands.
+    /// The flows that are queued, if there is a standing queue.
     queued_flows: Option<u32>,
-    /// The flows that were queued before a reload, and until when they count. The new scheduler
-    /// knows at first only those that had packets to move.
+    /// How many flows were queued before a reload, and until when that is a lower bound. At first
+    /// the new scheduler knows only the flows whose packets it was given.
     inherited_flows: (u32, Nanos),
     pub(crate) latest: Congestion,
 }
@@ -161,7 +164,7 @@ impl Indicators {
         let was_backlogged = sampled.is_backlogged && reading.is_backlogged;
         sample.idle_bytes = if was_backlogged { 0 } else { capacity - sample.sent_bytes };
         sample.backlogged_flows = progress.backlogged_flows;
-        // More than it takes to close the gate would only keep it closed after a flood.
+        // The cap is enough to close the gate. More would only keep it closed after a flood.
         self.priority_backlog = (self.priority_backlog + sample.priority_bytes)
             .saturating_sub(capacity)
             .min(thresholds.flows_that_fit(self.rate).saturating_mul(2 * u64::from(FULL_FRAME)));
@@ -189,7 +192,8 @@ impl Indicators {
             && (self.queued_flows.is_some() || self.stands(backlog))
     }
 
-    /// Flows that have been let in show in the queue by now, or have ended.
+    /// Recounts the queued flows and updates the gate. Any flow let in earlier is in that count by
+    /// now, or has ended.
     pub(crate) fn queue_changed(
         &mut self,
         (progress, backlog): (Progress, Backlog),
@@ -206,14 +210,15 @@ impl Indicators {
         !self.has_subscribers && (backlog.bytes >= least.bytes || backlog.packets >= least.packets)
     }
 
-    /// A queue that stands does so until it is empty.
+    /// Once a queue is standing, it counts as such until it is empty.
     fn count_queued_flows(&mut self, progress: Progress, backlog: Backlog, now: Nanos) {
         let has_stood = self.queued_flows.is_some() && !self.has_subscribers;
         let unbounded = Backlog { bytes: backlog.bytes.max(self.priority_backlog), ..backlog };
         let stands = self.stands(unbounded) || has_stood && !backlog.is_empty();
-        // A scheduler that keeps no flows has none active.
+        // A scheduler without flow state reports none. Each packet then counts as a flow.
         let seen = if progress.active_flows == 0 { u32::MAX } else { progress.active_flows };
-        // A full buffer hides flows. None of them has priority for more than a frame.
+        // A full buffer drops flows unseen. Each has priority for at most a frame, which bounds
+        // their number from below.
         let hidden = self.priority_backlog / u64::from(FULL_FRAME);
         let inherited = if now < self.inherited_flows.1 { self.inherited_flows.0 } else { 0 };
         self.queued_flows =

@@ -1,11 +1,12 @@
-//! The one rule that says how many more flows fit, at a link or in a subscriber's share. It is the
-//! measured sum of Jamin, Shenker and Danzig, "Comparison of Measurement-based Admission Control
-//! Algorithms for Controlled-Load Service", on the indicators of Kortebi, Oueslati and Roberts,
-//! "Cross-protect", section III-D.
+//! The admission rule: how many more flows fit, on a link or in a subscriber's share.
 //!
-//! Flows below the fair rate need what they send. What they leave must give the least fair rate to
-//! each backlogged flow and to each that is let in. So nothing more fits exactly when the fair rate
-//! is at its least, which is the paper's condition.
+//! Flows below the fair rate need what they send. The capacity that they leave must give
+//! `min_fair_rate` to each backlogged flow, and to each flow that is let in. So the places run out
+//! exactly when the fair rate has fallen to `min_fair_rate`.
+//!
+//! Source: the measured sum of Jamin, Shenker and Danzig, "Comparison of Measurement-based
+//! Admission Control Algorithms for Controlled-Load Service", on the indicators of Kortebi,
+//! Oueslati and Roberts, "Cross-protect", section III-D.
 
 use crate::{
     packet::FULL_FRAME,
@@ -43,7 +44,7 @@ pub(crate) struct Sample {
     /// What a backlogged flow was sent.
     pub(crate) virtual_bytes: u64,
     pub(crate) backlogged_flows: u32,
-    /// At its end. `None` unless a queue stands.
+    /// The flows queued at the end of the span. `None` unless there is a standing queue.
     pub(crate) queued_flows: Option<u32>,
 }
 

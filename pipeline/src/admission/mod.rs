@@ -1,4 +1,13 @@
-//! Implicit flow admission: Kortebi, Oueslati and Roberts, "Cross-protect", sections II and III-D.
+//! Flow admission: in overload, only as many flows may run as can each keep `min_fair_rate`. Room
+//! for one more flow is a *place*, and a flow that has one is *protected*. It keeps its place until
+//! it falls silent.
+//!
+//! - [`indicators`] measures the link at the egress, and [`measured_sum`] turns that into places.
+//! - [`gate`] carries the number of places from the egress to the ingresses.
+//! - [`stage`] decides each packet at the ingress, with [`flow_list`], [`exemptions`] and
+//!   [`defer`].
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Cross-protect", sections II and III-D.
 
 mod control;
 mod defer;
@@ -36,6 +45,7 @@ use crate::{
     units::{Bytes, Nanos, Probability, Rate},
 };
 
+/// The `[links.NAME.admission]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
@@ -101,7 +111,7 @@ mod defaults {
         Bytes(100_000)
     }
 
-    /// Any connection that is moving data sends a packet within this.
+    /// Long enough for every active connection to send a packet.
     pub(super) fn grace() -> Nanos {
         Nanos::from_secs(1)
     }
@@ -110,7 +120,7 @@ mod defaults {
 impl Settings {
     const MAX_FLOWS: u32 = 1 << 26;
     const MAX_EXEMPT_RULES: usize = 1000;
-    /// From TCP's first window up.
+    /// The smallest is about TCP's initial window.
     const PAGE_SIZES: std::ops::RangeInclusive<Bytes> = Bytes(16_000)..=Bytes(1_000_000_000);
 
     pub(crate) fn defers(&self) -> bool {

@@ -1,11 +1,15 @@
-//! A policer that cores share, in one word: the virtual scheduling algorithm of ITU-T I.371.
+//! A policer that cores share, in one atomic word. What passes never exceeds the rate by more than
+//! the tolerance and one packet.
+//!
+//! Source: the virtual scheduling form of the generic cell rate algorithm, ITU-T I.371.
 
 use crate::{
     base::sync::{AtomicU64, Relaxed},
     units::Nanos,
 };
 
-/// The time by which all that has passed would have been sent at its rate.
+/// The theoretical arrival time: when all that has passed would have been sent at the policer's
+/// rate.
 #[derive(Default)]
 pub(crate) struct Policer(AtomicU64);
 
@@ -17,7 +21,8 @@ impl Policer {
         self.0.fetch_update(Relaxed, Relaxed, charge).is_ok()
     }
 
-    /// Its rate has changed, so the bytes that it is ahead by take `factor` times as long.
+    /// Call this when the rate changes, so that the bytes already passed take `factor` times as
+    /// long.
     pub(crate) fn rescale(&self, factor: f32, now: Nanos) {
         let scale = |due: u64| {
             (due > now.0).then(|| now.0.saturating_add(((due - now.0) as f32 * factor) as u64))

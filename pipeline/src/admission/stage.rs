@@ -1,4 +1,8 @@
-//! The forwarding decision: Kortebi, Oueslati and Roberts, "Cross-protect", section II-B.
+//! The admission stage of the ingress. A packet of a protected flow always passes. Any other flow
+//! is protected if the gate has a place, and is otherwise refused, diverted or deferred, unless it
+//! is exempt.
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Cross-protect", section II-B.
 
 use std::sync::Arc;
 
@@ -48,12 +52,12 @@ pub(crate) struct Admission {
 pub(crate) struct Arrival<'a, H> {
     pub(crate) packet: &'a mut Packet,
     pub(crate) headers: H,
-    /// What it costs `at` its bottleneck, which is its subscriber or else the `link`.
+    /// Its bytes as charged `at` its bottleneck, which is its subscriber or else the `link`.
     pub(crate) cost: u32,
     pub(crate) at: Bottleneck<'a>,
     pub(crate) link: Bottleneck<'a>,
     pub(crate) now: Nanos,
-    /// Adds up what is owed to [`Bottleneck::count_new`].
+    /// A running total of new flows' bytes, which the caller passes to [`Bottleneck::count_new`].
     pub(crate) new_bytes: &'a mut u32,
 }
 
@@ -114,7 +118,8 @@ impl Admission {
         })
     }
 
-    /// Settles the packets of protected flows, and returns the others for [`Self::decide`].
+    /// The fast path: refreshes the protected flows, and returns the other packets for
+    /// [`Self::decide`].
     #[inline]
     pub(crate) fn undecided(&self, packets: &[Packet], now: Nanos) -> Selection {
         let (list, now) = (self.list(), self.clock(now));
@@ -127,7 +132,8 @@ impl Admission {
         self.touch_nearby(packets, undecided, now)
     }
 
-    /// How long a flow that [`Self::undecided_for_cache`] has settled may go unnoted.
+    /// How long the flow cache may vouch for a flow that [`Self::undecided_for_cache`] found
+    /// protected.
     #[inline]
     pub(crate) fn cache_life(&self) -> Nanos {
         self.clock(Nanos::ZERO).for_cache().fresh()
@@ -170,7 +176,7 @@ impl Admission {
         undecided
     }
 
-    /// If the packet goes on, it may go on diverted.
+    /// The slow path, for one packet. `Ok` lets it go on, perhaps with `diverted` set.
     #[inline]
     pub(crate) fn decide(
         &self,
@@ -200,7 +206,8 @@ impl Admission {
         let headers = headers();
         let exemption = self.exemptions.charge(&headers, (packet.flow, packet.length), now);
         let is_listed = match exemption {
-            // A routing session is worth a place, if there is one: then no flood on its port can hurt it.
+            // Protect a routing session if there is a place, so that a flood on its port cannot
+            // hurt it.
             Some(exemption) => exemption == Exemption::Control(Control::Routing),
             None => random.chance(self.settings.protect_probability),
         };
@@ -257,7 +264,7 @@ impl Admission {
             }
             Verdict::Wait => {
                 counters.count(Event::FlowDeferred);
-                // Only so that it has a name.
+                // It is listed only so that `weir flows` can show it.
                 self.list().insert(packet.flow, headers().key, FlowStatus::Waiting, clock);
                 return Err(DropReason::AdmissionDeferred);
             }
@@ -287,7 +294,7 @@ impl Admission {
         self.settings.divert.is_some()
     }
 
-    /// Connections that were running before weir was must get onto the list.
+    /// Just after the start every flow is admitted, so that existing connections get onto the list.
     #[inline]
     fn is_in_grace(&self, now: Nanos) -> bool {
         let first_packet = &self.persistent.first_packet;

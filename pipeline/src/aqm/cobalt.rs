@@ -1,19 +1,22 @@
-//! The CoDel half of COBALT, for the flows of a home: Palmei and others, "Design and Evaluation of
-//! COBALT Queue Discipline". While packets are late it signals every interval / √count and counts
-//! up, as CoDel does. While they are not, the count falls on the same schedule.
+//! The CoDel half of COBALT, for the flows of one subscriber. While a flow's packets are late, it
+//! signals every interval / √count and counts up, as CoDel does. While they are not, the count
+//! falls on the same schedule.
 //!
-//! RFC 8289 starts again after one prompt packet. Flows that take turns on a slow plan have such
-//! packets all the time, and would each keep several queued.
+//! RFC 8289 starts again after one prompt packet. Flows that share a slow plan have such packets
+//! all the time, so under it each would keep several queued.
+//!
+//! Source: Palmei and others, "Design and Evaluation of COBALT Queue Discipline".
 
 use crate::units::{Nanos, Ticks};
 
 /// A flow's count outlasts its queue, in a table of this many. A collision only loses a count.
 const REMEMBERED: usize = 1 << 14;
 
-/// A flow that has packets late again within so many of its turns was merely between two windows.
+/// A flow that is late again within so many rounds was only between two TCP windows, and keeps its
+/// count.
 const GRACE_ROUNDS: u64 = 8;
 
-/// What all of a shard's flows had when they were last late, each with its hash.
+/// Each flow's hash, and its state at its last signal. A shard has one such table.
 pub(crate) struct Counts(Box<[(u32, Cobalt)]>);
 
 impl Counts {
@@ -36,7 +39,8 @@ impl Cobalt {
         self.count == 0
     }
 
-    /// Whether a departing packet is to be marked or dropped. The flow has a turn each `round`.
+    /// Whether a departing packet is to be marked or dropped. `round` is the time between two of
+    /// the flow's packets.
     #[inline]
     pub(crate) fn signals(
         &mut self,
@@ -53,7 +57,8 @@ impl Cobalt {
         let gap = |count: u16| Nanos((interval.0 as f32 / f32::from(count).sqrt()) as u64);
         if self.count == 0 {
             let count = if *owner == flow { remembered.count } else { 0 };
-            // It was set at most an interval ahead.
+            // `next_signal` may be up to an interval in the future, and `age` needs a time after
+            // it.
             let prompt_for = remembered.next_signal.age(now + interval) - interval;
             let prompt_for = prompt_for - Nanos(GRACE_ROUNDS * round.0);
             if count > 0 && prompt_for == Nanos::ZERO {

@@ -1,4 +1,9 @@
-//! Controlled Delay: Nichols, Jacobson, McGregor and Iyengar, RFC 8289.
+//! CoDel. Once packets have waited longer than a target for a whole interval, it drops or marks
+//! them, at gaps of interval / √count, until the wait is below the target again. It never drops a
+//! queue's last packet.
+//!
+//! Source: Nichols, Jacobson, McGregor and Iyengar, "Controlled Delay Active Queue Management",
+//! RFC 8289.
 
 use serde::Deserialize;
 
@@ -108,7 +113,7 @@ impl Codel {
         }
     }
 
-    /// What is left of a signal that may not drop the packet.
+    /// Weakens a signal so that it can only mark, never drop.
     #[inline]
     pub(crate) fn mark_only(signal: Signal) -> Signal {
         match signal {
@@ -120,7 +125,7 @@ impl Codel {
 }
 
 impl CodelState {
-    /// For a packet that waited longer than the target.
+    /// The control law, for a packet that waited longer than the target. True if a signal is due.
     fn signals(&mut self, now: u32, interval: u32) -> bool {
         if !self.above {
             (self.above, self.first_above) = (true, now.wrapping_add(interval));

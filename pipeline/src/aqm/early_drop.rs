@@ -1,7 +1,11 @@
-//! The RED family on one FIFO. RED and WRED average the whole queue. RIO and MRED average, for each
-//! colour, the packets of that colour and better: Andrikopoulos, Wood and Pavlou, "A Fair Traffic
-//! Conditioner for the Assured Service", section II. FRED and FMRED are the same two with
-//! [`super::fred`] in the place of RED.
+//! The RED family on one FIFO: judges each arrival by an average of the queue.
+//!
+//! RED and WRED average the whole queue. RIO and MRED average, for each colour, the packets of that
+//! colour and better, so worse packets never cause the loss of better ones. FRED and FMRED are the
+//! same two with [`super::fred`] instead of RED.
+//!
+//! Source: Andrikopoulos, Wood and Pavlou, "A Fair Traffic Conditioner for the Assured Service",
+//! section II.
 
 use std::ops::Range;
 
@@ -14,7 +18,7 @@ use crate::{
 
 const COLOURS: usize = Colour::ALL.len();
 
-/// Follows the packets of one colour and better.
+/// The part of the FIFO that has one colour or a better one.
 #[derive(Clone, Copy)]
 struct ColourQueue {
     backlog: Backlog,
@@ -22,7 +26,7 @@ struct ColourQueue {
     flows: u32,
 }
 
-/// What one flow has in each gauge.
+/// What one flow has in each [`ColourQueue`]. Only FRED keeps it.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct FlowOccupancy {
     packets: [u32; COLOURS],
@@ -43,7 +47,7 @@ impl EarlyDrop {
         Self { wred: wred.clone(), service, queues: [queue; COLOURS], counts: [0; COLOURS] }
     }
 
-    /// The gauges that count a colour. The first judges it.
+    /// The queues that a packet of this colour counts in. It is judged by the first.
     #[inline]
     fn queues_of(&self, colour: Colour) -> Range<usize> {
         (if self.wred.kind.is_by_colour() { colour as usize } else { COLOURS - 1 })..COLOURS

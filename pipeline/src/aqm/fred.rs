@@ -1,5 +1,8 @@
-//! Flow Random Early Drop: Lin and Morris, "Dynamics of Random Early Detection". It adds to RED a
-//! look at what the arriving packet's own flow has queued.
+//! Flow Random Early Drop: RED that also looks at what the arrival's own flow has queued. A flow
+//! with few packets queued is spared random drops, and one that keeps overrunning its limit is held
+//! to the average.
+//!
+//! Source: Lin and Morris, "Dynamics of Random Early Detection".
 
 use super::{Curve, Signal};
 use crate::{base::random::Random, units::Probability};

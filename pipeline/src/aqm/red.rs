@@ -1,5 +1,8 @@
-//! Random Early Detection: Floyd and Jacobson, "Random Early Detection Gateways for Congestion
-//! Avoidance", as given in Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing
+//! Random Early Detection. An arrival is dropped or marked with a probability that rises with the
+//! average queue: never below the `min` threshold, and always from `max` on.
+//!
+//! Source: Floyd and Jacobson, "Random Early Detection Gateways for Congestion Avoidance". The
+//! equations' numbers are those of Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing
 //! Strategies", section 4.2.
 
 use serde::Deserialize;
@@ -13,10 +16,11 @@ use crate::{
 /// Queue levels carry this many binary places, for the sake of the average.
 const FRACTION_BITS: u32 = 16;
 
+/// What an AQM wants done with a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Signal {
     None,
-    /// Between the thresholds: a mark will do, if the sender understands one.
+    /// An ECN mark if the sender understands one, and otherwise a drop.
     Congestion,
     /// A mark if the sender understands one, and otherwise nothing.
     Mark,

@@ -1,9 +1,11 @@
-//! Deals with a flow that ignores drops or ECN marks (RFC 7567, sections 3 and 4.2.1).
+//! Bounds the delay of a flow that ignores drops or ECN marks. Once its queue has stood for
+//! [`UNRESPONSIVE_INTERVALS`], it loses each packet that has waited too long. That takes effect at
+//! once, at any rate and frame size, and drops only its excess.
 //!
-//! CoDel raises its drop rate slowly, and never drops what it can mark. CAKE adds BLUE, whose
-//! chance of a drop takes many seconds to rise on a slow plan. Here a flow whose queue has stood for
-//! a long time simply loses each packet that has waited too long. That bounds its delay at once, at
-//! any rate and frame size, and drops only its excess.
+//! CoDel alone raises its drop rate slowly, and never drops what it can mark. CAKE adds BLUE, whose
+//! drop probability takes many seconds to rise on a slow plan.
+//!
+//! The method is weir's own. RFC 7567, sections 3 and 4.2.1, asks for such a protection.
 
 use crate::units::{Nanos, Ticks};
 
@@ -33,7 +35,8 @@ impl SojournLimit {
         self.verdict == Verdict::Prompt
     }
 
-    /// Notes a departure, and whether a queue stands behind it. True while the flow is unresponsive.
+    /// Notes a departure, and whether a queue stands behind it. True while the flow is
+    /// unresponsive.
     #[inline]
     pub(crate) fn is_unresponsive(
         &mut self,

@@ -1,5 +1,8 @@
-//! Weighted RED: a drop curve for each colour. Kartvelishvili and Kartvelishvili, "QoS and Packet
-//! Queueing Strategies", section 4.2, with ECN from RFC 3168.
+//! Weighted RED: a drop curve for each colour, so that red and yellow packets can be dropped sooner
+//! than green ones. A colour without a curve takes the next better colour's.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.2,
+//! with ECN from RFC 3168.
 
 use serde::Deserialize;
 
@@ -120,6 +123,7 @@ impl Wred {
         Probability(Probability::ONE.0 * u64::from(bytes) / u64::from(FULL_FRAME))
     }
 
+    /// Without `ecn`, a packet that could have been marked is dropped.
     #[inline]
     pub(super) fn soften(&self, signal: Signal) -> Signal {
         if signal == Signal::Congestion && !self.ecn { Signal::Drop } else { signal }

@@ -1,5 +1,8 @@
-//! The `aggregate` key: what the queues take for one flow. Andrikopoulos, Wood and Pavlou share
-//! among customers' networks, and Pelsser and De Cnodder among bundles of connections.
+//! The `aggregate` key, which makes the queues treat all packets with the same address, VLAN or
+//! class as one flow.
+//!
+//! Andrikopoulos, Wood and Pavlou share a link among customers' networks in this way, and Pelsser
+//! and De Cnodder among groups of connections.
 
 use serde::Deserialize;
 

@@ -1,6 +1,9 @@
-//! First-match classification by a decision tree that cuts one field at each node, after Qi et
-//! al., "Packet Classification Algorithms: From Theory to Practice" (HyperSplit). Rules that lie
-//! across a cut get a third subtree instead of being copied to both sides, so memory is linear.
+//! Finds the first rule that a packet matches, by a decision tree that cuts one header field at
+//! each node. The result is always that of trying every rule in order. Rules that lie across a cut
+//! go in a third subtree instead of being copied to both sides, so memory is linear.
+//!
+//! Source: HyperSplit, in Qi and others, "Packet Classification Algorithms: From Theory to
+//! Practice".
 
 use super::rule::{FIELDS, Fields, Rule, Span};
 
@@ -108,7 +111,8 @@ fn grow(rules: &[Rule], members: Vec<u16>, depth: usize) -> Node {
     Node { earliest, kind: Kind::Cut { field, at, parts: Box::new(parts) } }
 }
 
-/// The cut that spares a packet the most rules whichever side it falls, and that number.
+/// Finds the cut that rules out the most rules whichever side a packet falls on. Returns that
+/// number, and the cut.
 fn best_cut(spans: impl Iterator<Item = Span>) -> Option<(usize, u128)> {
     let (mut lows, mut highs): (Vec<_>, Vec<_>) = spans.map(|span| (span.low, span.high)).unzip();
     lows.sort_unstable();

@@ -1,7 +1,10 @@
-//! Longest-prefix match. Prefixes are flattened into ranges of addresses, as in Zec, Rizzo and
-//! Mikuc, "DXR", and the ranges are indexed by a radix tree whose nodes are as wide as they are
-//! crowded, as in Nilsson and Karlsson, "IP-Address Lookup Using LC-Tries". Memory is linear in
-//! the prefixes, and a pool of neighbouring addresses takes one or two steps.
+//! Longest-prefix match in a table that is built once. Prefixes are flattened into ranges of
+//! addresses that do not overlap, and a radix tree indexes the ranges, with wider nodes where there
+//! are more. Memory is linear in the prefixes, and a pool of neighbouring addresses takes one or
+//! two steps.
+//!
+//! Sources: Zec, Rizzo and Mikuc, "DXR", for the ranges; Nilsson and Karlsson, "IP-Address Lookup
+//! Using LC-Tries", for the tree.
 
 use std::cmp::Reverse;
 

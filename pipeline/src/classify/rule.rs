@@ -43,8 +43,9 @@ impl Fields {
     }
 }
 
-/// Both families on one line: IPv4 takes the first 2^32 values and IPv6 the rest. The IPv6
-/// addresses that this squeezes together (`::/96`, and the very last) are not routed.
+/// Maps both families into one range of numbers: IPv4 takes the first 2^32 values and IPv6 the
+/// rest. The IPv6 addresses that this squeezes together (`::/96`, and the very last) are not
+/// routed.
 #[inline]
 fn address(family: Family, bits: u128) -> u128 {
     match family {

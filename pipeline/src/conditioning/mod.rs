@@ -1,5 +1,8 @@
-//! Classes: the rule that picks their packets, the meter that colours them, and what each colour
-//! gets. This is the traffic conditioner of RFC 2475.
+//! Traffic conditioning. A class has a rule that picks its packets, a meter that colours them, and
+//! an action for each colour: transmit, mark, drop, or continue to a later class. A chain of
+//! classes joined by `continue` is a *cascade*.
+//!
+//! Source: the traffic conditioner of RFC 2475, "An Architecture for Differentiated Services".
 
 mod action;
 
@@ -130,10 +133,11 @@ impl Classes {
         self.all.len() as u16 - 1
     }
 
-    /// The class for a packet that was queued before a reload, given the one of the same name.
+    /// The class for a packet that was queued before a reload. `namesake` is the class that now has
+    /// its old class's name.
     pub(crate) fn reclassify(&self, namesake: u16, headers: &Headers) -> u16 {
         let class = &self.all[usize::from(namesake)];
-        // After a route, a mark or a cascade, the frame does not tell how it came to be there.
+        // The headers no longer show why a packet is in such a class, so it stays there.
         if class.is_by_route || class.follows_cascade || class.marks() {
             return namesake;
         }
@@ -156,7 +160,7 @@ pub(crate) struct ClassBatch<'a> {
     pub(crate) volumes: &'a mut ClassVolumes,
 }
 
-/// The packets of a group that its class did not transmit.
+/// The packets of a [`ClassBatch`] that their class did not transmit.
 #[derive(Default)]
 pub(crate) struct Verdicts {
     pub(crate) dropped: Selection,
@@ -191,7 +195,7 @@ impl Class {
         })
     }
 
-    /// Meters, marks and polices a group.
+    /// Meters, marks and polices this class's packets of one burst.
     #[inline]
     pub(crate) fn condition(
         &self,
@@ -237,7 +241,8 @@ impl Class {
     }
 }
 
-/// Sums in registers, packets above bytes, since adding to memory would wait for each last sum.
+/// Each sum has packets in its high half and bytes in its low, and stays in a register. Adding to
+/// `volumes` for each packet would wait for the store before.
 #[inline]
 fn count_by_colour(packets: &[Packet; BURST], chosen: Selection, volumes: &mut ClassVolumes) {
     let (mut all, mut yellow, mut red) = (0, 0, 0);

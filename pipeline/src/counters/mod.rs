@@ -47,7 +47,7 @@ labelled! {
         Shutdown = "shutdown",
         /// A later TCP acknowledgement said all that it did.
         QueueAckFilter = "queue_ack_filter",
-        /// Its flow waits for a place, and has had its trickle.
+        /// Its flow waits for a place, and the trickle had no room for it.
         AdmissionDeferred = "admission_deferred",
         /// New flows together offered more than the protected ones could spare.
         AdmissionCrowd = "admission_crowd",
@@ -83,7 +83,7 @@ labelled! {
 }
 
 labelled! {
-    /// Where a packet waited: ahead of the backlogged flows, or among them.
+    /// Whether a packet had priority, or waited among the backlogged flows.
     Lane {
         Priority = "priority",
         Backlogged = "backlogged",
@@ -171,8 +171,9 @@ impl Delays {
         self.total += u128::from(delay.0);
     }
 
-    /// `longer_than` says how many of the `packets` waited longer than a bound. Returns the lowest
-    /// bucket that got any. It is quickest if that is `likely`.
+    /// Records several packets at once. `longer_than` counts those that waited longer than a bound.
+    /// The search starts at the bucket `likely`, and returns the lowest that got a packet, for the
+    /// next call to start at.
     #[inline(always)]
     pub(crate) fn record_many(
         &mut self,
@@ -202,6 +203,7 @@ impl Delays {
         lowest
     }
 
+    /// Records packets that were sent without waiting.
     #[inline]
     pub(crate) fn record_none(&mut self, packets: u64) {
         self.counts[0] += packets;
@@ -224,6 +226,7 @@ impl Delays {
     }
 }
 
+/// What one ingress or egress has counted. [`Self::merge`] adds them up for a link.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
     pub(crate) received: Volume,
@@ -258,7 +261,8 @@ impl Counters {
         &self.delays[lane as usize]
     }
 
-    /// For a whole link, with its egresses read before its ingresses: the packets inside weir.
+    /// The packets inside weir. It holds for a whole link's counters, if the egresses were read
+    /// before the ingresses.
     pub fn queued(&self) -> u64 {
         self.received.packets.wrapping_sub(self.sent.packets).wrapping_sub(self.all_dropped())
     }

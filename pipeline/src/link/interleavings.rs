@@ -32,7 +32,7 @@ fn at(seconds: u64) -> FlowClock {
     FlowClock::new(Nanos::from_secs(seconds), Nanos::from_secs(20))
 }
 
-/// They all have the same home slot.
+/// They all have the same first choice of slot.
 fn flow(number: u64) -> FlowId {
     FlowId((number + 1) << 40)
 }

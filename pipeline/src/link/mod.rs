@@ -1,5 +1,7 @@
-//! Builds a link's ingresses and egresses from its settings, and answers for what they share.
-//! Nothing here runs per packet.
+//! A link: one direction between two ports.
+//!
+//! [`Link`] builds the [`ingress`] and [`egress`] halves from the [`settings`], and owns the
+//! [`tables`] that they share. Only those two halves run per packet.
 
 pub(crate) mod egress;
 pub(crate) mod ingress;
@@ -64,13 +66,15 @@ impl Default for Driver {
     }
 }
 
+/// One configuration of a link. A reload makes a new one, which shares what must last with the old.
 #[derive(Clone)]
 pub struct Link {
     tables: Arc<Tables>,
     queueing: Queueing,
     reserved_packets: u32,
     driver: Driver,
-    /// The slots for sites and for subscribers that the configuration before had, if it had any.
+    /// How many slots for sites and for subscribers the previous configuration had, if it had
+    /// subscribers.
     slots_before: Option<(usize, usize)>,
 }
 
@@ -132,7 +136,7 @@ impl Link {
         driver: &Driver,
         previous: Option<&Plans>,
     ) -> Result<Option<Plans>, String> {
-        // It checks the number of shards.
+        // This comes first, since building the plans relies on a valid number of shards.
         Self::check(settings, subscribers.is_some())?;
         let mut random = random(driver, 3, 0);
         let (rate, wire, shards) = (settings.rate(), settings.wire(), settings.shards());
@@ -172,7 +176,7 @@ impl Link {
         let diverted = Self::diverted_packets(settings);
         let each = driver.max_queued_packets.saturating_sub(diverted) / settings.shards() as u32;
         let wanted = settings.reserved_packets(queueing.limit.packets);
-        // Short of memory, reserved packets and the rest give up the same part.
+        // If the driver has too few buffers, reserved and other packets shrink in proportion.
         let part = u64::from(each) * u64::from(wanted) / u64::from(wanted + queueing.limit.packets);
         let reserved_packets = wanted.min(part as u32);
         queueing.limit.packets = queueing.limit.packets.min((each - reserved_packets).max(1));
@@ -183,7 +187,7 @@ impl Link {
             frame_sizes.longest_tagged = frame_sizes.longest_tagged.min(MAX_LENGTH);
         }
         if settings.scheduler.role() == Some(Role::Egress) {
-            // The scheduler looks again once the label is off.
+            // Allow for the label. The scheduler checks the size again once it has removed it.
             frame_sizes.longest = frame_sizes.longest.saturating_add(label::BYTES.into());
             frame_sizes.longest_tagged =
                 frame_sizes.longest_tagged.saturating_add(label::BYTES.into());
@@ -243,8 +247,8 @@ impl Link {
         Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, number))
     }
 
-    /// An ingress for [`Ingress::reconfigure`], by one of the link that this one was made from. It
-    /// is cheaper to build, since it leaves out the tables that the other keeps.
+    /// An ingress to pass to [`Ingress::reconfigure`] on an ingress of the previous configuration.
+    /// It is cheaper to build than [`Self::ingress`], since the running one keeps its flow cache.
     pub fn ingress_successor(&self) -> Ingress {
         let has_cache = self.tables.plans.is_some() && self.slots_before.is_none();
         Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, 0))
@@ -256,8 +260,9 @@ impl Link {
         self.build_egresses(None)
     }
 
-    /// Egresses that are good only for [`Egress::reconfigure`], by those of the link that this one
-    /// was made from. They are far cheaper to build, since subscribers' queues stay where they are.
+    /// Egresses to pass to [`Egress::reconfigure`] on those of the previous configuration, and good
+    /// for nothing else. They are far cheaper to build than [`Self::egresses`], since subscribers'
+    /// queues stay where they are.
     pub fn successors(&self) -> Vec<Egress> {
         self.build_egresses(self.slots_before)
     }
@@ -304,7 +309,7 @@ impl Link {
 
     fn tree(&self, plans: &Arc<Plans>, shard: usize, slots_before: Option<(usize, usize)>) -> Tree {
         let (link, Queueing { rate, wire, limit, .. }) = (self.settings(), self.queueing.clone());
-        // Many slow plans would fill a link's default buffer.
+        // The default buffer grows with the subscribers, or many slow plans would fill it.
         let each = if link.buffer.is_none() { MIN_BUFFER } else { 0 };
         let bytes = limit.bytes + each * plans.subscribers.len().div_ceil(link.shards()) as u64;
         let settings = TreeSettings {
@@ -390,8 +395,8 @@ impl Link {
         plans.subscribers.index(plans.addresses.get(family, bits)?)
     }
 
-    /// The guarantee that holds even if everybody is busy. It is less than was asked if a site above
-    /// is oversold.
+    /// The guarantee that holds even if everybody is busy. It is less than was asked if a site
+    /// above is oversold.
     pub fn guarantee(&self, place: Place) -> Option<Rate> {
         self.tables.plans.as_ref()?.guarantee_when_all_are_busy(place)
     }

@@ -1,4 +1,5 @@
-//! One configuration of a link, as its ingresses and egresses share it.
+//! One configuration of a link, as its ingresses and egresses share it. A reload builds new
+//! [`Tables`] and swaps them in.
 
 use std::sync::Arc;
 
@@ -37,9 +38,10 @@ pub(crate) struct Tables {
     pub(crate) labels: Option<LabelTable>,
     /// Each class of the configuration before, as it is numbered now.
     pub(crate) renumbered_classes: Vec<u16>,
-    /// Whether classes, aggregates or homes bear on where a packet from before the reload must wait.
+    /// Whether classes, aggregates or homes bear on where a packet from before the reload must
+    /// wait.
     pub(crate) requeues_by_headers: bool,
-    /// Whether such packets have lost the tags that they came with.
+    /// Whether packets queued before the reload have had their VLAN tags replaced.
     pub(crate) were_retagged: bool,
     pub(crate) plans: Option<Arc<Plans>>,
     /// How many configurations before this one had subscribers too, and so the same slots.
@@ -48,12 +50,14 @@ pub(crate) struct Tables {
     pub(crate) shared_shaper: Option<Arc<SharedShaper>>,
     pub(crate) frame_sizes: FrameSizes,
     pub(crate) poll_slack: Nanos,
-    /// At least what the egress before could hold, so that all its packets can be moved.
+    /// The size of the packet pool. It is at least the previous one's, so that every queued packet
+    /// can be moved.
     pub(crate) pool_packets: u32,
 }
 
 impl Tables {
-    /// The link itself. With subscribers, flows wait in their subscribers' lines.
+    /// The link as a bottleneck. With subscribers, flows wait at their subscriber's bottleneck
+    /// instead.
     #[inline]
     pub(crate) fn bottleneck(&self) -> Bottleneck<'_> {
         let has_defer_state = self.settings.defers() && self.plans.is_none();
@@ -63,8 +67,8 @@ impl Tables {
         }
     }
 
-    /// The egress for a packet. Cores are chosen here because RSS cannot see through PPPoE or MPLS.
-    /// A flow that RSS can see stays at `local_shard`, if there is one.
+    /// The number of the egress for a packet. Shards are chosen in software because RSS cannot see
+    /// through PPPoE or MPLS. A flow that RSS has spread stays on `local_shard`, if there is one.
     #[inline]
     pub(crate) fn egress_of(&self, packet: &Packet, local_shard: Option<usize>) -> usize {
         let shards = self.settings.shards();

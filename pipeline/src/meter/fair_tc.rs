@@ -1,9 +1,12 @@
-//! The Fair Traffic Conditioner: Andrikopoulos, Wood and Pavlou, "A Fair Traffic Conditioner for
-//! the Assured Service", section III. It is trTCM with FRED ahead of each bucket, judging by a
-//! queue of the traces of the packets that took its tokens.
+//! The Fair Traffic Conditioner: a two rate three colour marker that shares its tokens fairly among
+//! flows. Each packet that takes tokens leaves a *trace* in a queue, and FRED judges later packets
+//! by their flow's part of that queue.
 //!
-//! That queue empties at the bucket's rate, so its length is what the bucket lacks, and one
-//! virtual clock stands for both. It is measured in bytes.
+//! The queue drains at the bucket's rate, so its length in bytes is always what the bucket lacks,
+//! and one virtual clock stands for both.
+//!
+//! Source: Andrikopoulos, Wood and Pavlou, "A Fair Traffic Conditioner for the Assured Service",
+//! section III.
 
 use serde::Deserialize;
 
@@ -39,8 +42,8 @@ pub(crate) struct Settings {
     pub(super) colour_aware: bool,
 }
 
-/// One of the two halves. Cores may overwrite each other's step of the average or of the count,
-/// which only blurs FRED a little; the tokens are exact.
+/// The peak or the committed bucket. Cores may overwrite each other's update of FRED's average or
+/// count, which blurs it a little. The tokens are exact.
 struct FairBucket {
     clock: VirtualClock,
     traces: TraceQueue,

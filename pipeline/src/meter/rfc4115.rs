@@ -1,4 +1,8 @@
-//! The two rate three colour marker whose rates add up: Aboul-Magd and Rabie, RFC 4115.
+//! The two rate three colour marker whose rates add up. A packet is green if the committed bucket
+//! has its tokens, or else yellow if the excess bucket has, or else red. Each bucket fills at its
+//! own rate, and a packet takes from only one.
+//!
+//! Source: Aboul-Magd and Rabie, RFC 4115.
 
 use serde::Deserialize;
 

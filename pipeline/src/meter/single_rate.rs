@@ -1,6 +1,8 @@
-//! The token bucket as a meter, and the triple bucket, in which one class's unused tokens fill
-//! another's bucket: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies",
-//! section 4.1.
+//! The token bucket as a meter: a packet keeps its colour if the bucket has its tokens, and is
+//! otherwise red. With `spare_to`, tokens that overflow one class's bucket go to another's (the
+//! *triple bucket*), so the two together never exceed the sum of their rates.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1.
 
 use std::sync::Arc;
 
@@ -44,7 +46,7 @@ impl SingleRate {
     }
 
     pub(super) fn colour(&self, mut batch: Batch) -> bool {
-        // A silent donor has no packet to pass its tokens on, so they are fetched.
+        // A donor without traffic never refills its own bucket, so collect its overflow here.
         let fresh = self.donors.iter().fold(self.own.source.accrue(batch.now), |fresh, donor| {
             fresh.saturating_add(donor.bucket.borrow(donor.source.accrue(batch.now), 0).1)
         });

@@ -1,4 +1,8 @@
-//! The single rate three colour marker: Heinanen and Guérin, RFC 2697.
+//! The single rate three colour marker. A packet is green if the committed bucket has its tokens,
+//! or else yellow if the excess bucket has, or else red. The excess bucket gets only what overflows
+//! the other, so green and yellow together keep to one rate.
+//!
+//! Source: Heinanen and Guérin, RFC 2697.
 
 use serde::Deserialize;
 

@@ -1,5 +1,6 @@
-//! FairTC's trace queue and state table, safe to share between cores: a ring with a record of
-//! each packet whose tokens have not yet been made good, and what each flow has in it.
+//! The trace queue of [`super::fair_tc`], which cores share without a lock. It is a ring with a
+//! record of each packet whose tokens the bucket has not yet regained, and a table of each flow's
+//! bytes in the ring. Every trace is taken out exactly once.
 
 use crate::{
     base::sync::{AtomicI32, AtomicU8, AtomicU64, Relaxed},

@@ -1,4 +1,8 @@
-//! The two rate three colour marker: Heinanen and Guérin, RFC 2698.
+//! The two rate three colour marker. A packet is red if the peak bucket lacks its tokens, or else
+//! yellow if the committed bucket does, or else green. A green packet takes from both, so green and
+//! yellow together keep to the peak rate.
+//!
+//! Source: Heinanen and Guérin, RFC 2698.
 
 use serde::Deserialize;
 

@@ -1,6 +1,8 @@
-//! The token bucket in virtual-clock form, whose whole state is one word: Kartvelishvili and
-//! Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1. A packet that does not
-//! conform leaves the clock alone. Time is counted in the bytes that the rate allows.
+//! The token bucket in virtual-clock form, whose state is one word. Each conforming packet moves
+//! virtual time on by its length, and virtual time may lead real time by at most the depth. Both
+//! are counted in the bytes that the rate allows.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1.
 
 use serde::Deserialize;
 
@@ -63,8 +65,8 @@ impl VirtualClock {
         real_time.saturating_sub(self.virtual_time.load(Relaxed))
     }
 
-    /// Moves the clock on by what `spend` takes of the bytes that the depth allows. Returns those
-    /// bytes, and the new virtual time.
+    /// `spend` is given the bytes that the depth still allows, and says how many to take. Returns
+    /// the bytes that were allowed, and the new virtual time.
     #[inline]
     pub(super) fn advance(&self, real_time: u64, spend: impl Fn(u64) -> u64) -> (u64, u64) {
         let after = |old: u64| {

@@ -1,5 +1,7 @@
-//! A link's label table: RFC 3031's incoming label map, and its map from forwarding equivalence
-//! classes, which here are prefixes and classes. A frame that has no entry is left alone.
+//! A link's label table. It finds the operation for a labelled frame by its top label, and for an
+//! IP packet by its class and destination. A frame that has no entry is left alone.
+//!
+//! Source: RFC 3031's incoming label map and FEC-to-NHLFE map.
 
 mod settings;
 mod stack;
@@ -18,7 +20,7 @@ use crate::{
     packet::{Family, Frames, Packet, ether_type, ip},
 };
 
-/// An mbuf has room for this many ahead of its frame, beside tags.
+/// An mbuf's headroom holds this many labels, as well as VLAN tags.
 const MAX_PUSHED: usize = 16;
 
 const NO_ENTRY: u32 = u32::MAX;
@@ -32,7 +34,7 @@ pub(crate) struct LabelTable {
     tunnel: Tunnel,
 }
 
-/// The labels that are really sent for these.
+/// Leaves out the implicit null label, which is signalled but never sent.
 pub(crate) fn without_implicit_null(labels: impl IntoIterator<Item = u32>) -> Box<[u32]> {
     labels.into_iter().filter(|&label| label != IMPLICIT_NULL).collect()
 }

@@ -56,8 +56,8 @@ pub(super) enum Top {
     Pop,
 }
 
-/// How the TTL and the traffic class pass between a label and what it carries. In each method,
-/// `at` is the place just behind the frame's EtherType.
+/// How the TTL and the traffic class pass between a label and what it carries. In each method, `at`
+/// is the offset just after the frame's EtherType.
 pub(super) struct Tunnel {
     ttl: TtlModel,
     tc_of_dscp: [u8; 64],
@@ -116,7 +116,7 @@ impl Tunnel {
         self.push(&operation.push, Entry { is_bottom: false, ..top }, at, packet, frames)
     }
 
-    /// `innermost` has all but the label of the last entry to be added.
+    /// `innermost` gives the new entries their traffic class, TTL and bottom-of-stack bit.
     #[inline]
     fn push(
         &self,

@@ -146,7 +146,7 @@ impl Burst {
         Backlog { packets: packets as u32, bytes }
     }
 
-    /// Closes up the chosen packets, in order, and adds up their lengths afresh.
+    /// Keeps only the chosen packets, in order, and recounts the bytes.
     pub(crate) fn retain(&mut self, chosen: Selection) {
         self.clear();
         for index in chosen {
@@ -155,7 +155,7 @@ impl Burst {
     }
 }
 
-/// Some of a burst's packets. It iterates over their places, in order.
+/// Some of a burst's packets. It iterates over their indexes, in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Selection(u64);
 

@@ -1,5 +1,6 @@
 //! Gives every fragment of a datagram the same flow, so that they share a class, a queue and a
-//! verdict. Whichever fragment comes first decides.
+//! verdict. Only the first fragment has the ports, so they are remembered in a small table. If a
+//! later fragment arrives before it, the whole datagram is an *orphan* and has none.
 
 use super::{FlowHasher, FlowKey, Headers};
 use crate::{

@@ -1,3 +1,5 @@
+//! The lengths of frame that a port can send.
+
 use super::u16_at;
 
 /// The frames that a port can send. Any other might stall its queue, so it is dropped and counted.

@@ -168,7 +168,7 @@ impl Headers {
         self.ip_length = claimed.unwrap_or(u16::MAX).min(remaining(length, at));
     }
 
-    /// The transport header is `at` this place.
+    /// The transport header starts at the offset `at`.
     #[inline(always)]
     fn read_first_byte(&mut self, frame: &[u8], protocol: u8, at: usize) {
         self.first_byte = match protocol {
@@ -206,7 +206,8 @@ fn under_labels(frame: &[u8], at: usize) -> Option<(u16, usize)> {
     }
 }
 
-/// A pseudowire's payload can look like IP, and a wrong guess would let a mark corrupt it.
+/// Checks a guess of IP under labels, by the checksum or the length. A pseudowire's payload can
+/// look like IP, and marking it would corrupt it.
 fn adds_up(ether_type: u16, frame: &[u8], length: u32, at: usize) -> bool {
     if ether_type == IPV4 {
         return ip::ipv4_header(frame, at).is_some_and(|header| ip::checksum(header) == 0);

@@ -1,4 +1,4 @@
-//! Single fields of an IP header whose place is known. Offset zero means that there is none.
+//! Single fields of an IP header whose offset is known. Offset zero means that there is none.
 
 use super::{Dscp, Family, bytes_at, u16_at, u32_at};
 

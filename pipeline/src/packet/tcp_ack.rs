@@ -1,4 +1,7 @@
-//! Whether a TCP acknowledgement makes an earlier one needless, by the rules of CAKE's ACK filter.
+//! Decides whether a TCP acknowledgement makes an earlier one needless. It does only if the sender
+//! would learn nothing from the earlier one that the later does not tell.
+//!
+//! Source: the ACK filter of Høiland-Jørgensen, Täht and Morton, "Piece of CAKE", section III-D.
 
 use super::{Family, FlowKey, bytes_at, ip::ipv4_header, protocol, u16_at, u32_at};
 
@@ -107,7 +110,7 @@ impl TcpAck {
                         self.sack_count += 1;
                     }
                 }
-                // It vouches for its own segment only.
+                // A signature covers only its own segment, so losing it loses nothing.
                 (option::MD5_SIGNATURE, 16) => {}
                 _ => self.is_pure = false,
             }

@@ -56,6 +56,7 @@ impl Wire {
         Self { overhead: overhead as i32, shortest: Burst::MIN_FRAME, coding: Coding::Plain }
     }
 
+    /// A frame's *cost*: the bytes that shapers and schedulers charge for it.
     #[inline(always)]
     pub(crate) fn cost(self, length: u32) -> u32 {
         let bytes = self.uncoded_cost(length);

@@ -1,4 +1,5 @@
-//! A stage's counters, with the dropped frames that wait to be freed together.
+//! Counts packets, and collects dropped frames so that the driver can free them in bulk. Every drop
+//! goes through here, which keeps received = sent + dropped + queued.
 
 use crate::{
     counters::{Counters, DropReason},

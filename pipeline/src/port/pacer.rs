@@ -1,9 +1,12 @@
-//! A shaper in virtual-clock form: each packet moves on the time at which the next may start.
-//! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1.
+//! A shaper in virtual-clock form. `ready` is the time at which the next packet may start, and each
+//! packet moves it on by its own time at the rate. While `ready` is in the past the pacer has
+//! *credit*. Fractions of a nanosecond are carried, so no error builds up from packet to packet.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1.
 
 use crate::units::{ByteTime, Nanos, Rate};
 
-/// After the core was kept from a busy link, it makes up at most this much lost time.
+/// If the core stalls while the link is busy, it makes up at most this much of the lost time.
 pub(crate) const STALL_CREDIT: Nanos = Nanos::from_millis(1);
 
 const FRACTION: u32 = (1 << ByteTime::FRACTION_BITS) - 1;
@@ -30,7 +33,7 @@ impl Pacer {
         self.ready <= now
     }
 
-    /// Forgets unused time, except the last `credit` of it.
+    /// Limits the unused time that it has saved up to `credit`.
     #[inline]
     pub(crate) fn catch_up(&mut self, now: Nanos, credit: Nanos) {
         self.ready.0 = self.ready.0.wrapping_add(credit.0).max(now.0).wrapping_sub(credit.0);

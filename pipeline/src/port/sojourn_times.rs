@@ -1,5 +1,5 @@
-//! How long each frame in the TX buffer has waited. A whole TX buffer is counted into the histograms at
-//! once, which takes a few vector instructions a frame.
+//! How long each frame in the TX buffer has waited. A whole TX buffer is counted into the
+//! histograms at once, which takes a few vector instructions a frame.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use crate::{
 };
 
 pub(crate) struct SojournTimes {
-    /// By place in the TX buffer. All bits are inverted for a frame that went ahead of the line.
+    /// By position in the TX buffer. All bits are inverted for a frame that had priority.
     ticks: [i32; BURST],
     /// For each lane, the lowest bucket of the last count. The next is likely to start there too.
     lowest: [usize; Lane::ALL.len()],

@@ -1,4 +1,5 @@
-//! The packets that have been scheduled and that the port has not yet taken.
+//! The frames that have been scheduled and that the port has not yet taken, as in DPDK's
+//! `rte_eth_dev_tx_buffer`. It holds one burst, in order.
 
 use super::{Accounting, sojourn_times::SojournTimes};
 use crate::{
@@ -10,13 +11,13 @@ use crate::{
 /// A port that takes nothing for this long is treated as stalled until it takes something.
 const STALL_TIMEOUT: Nanos = Nanos::from_millis(100);
 
-/// A core offers frames a few times in each turn of its loop. A port that takes none of so many
-/// offers has kept it waiting.
+/// A port that takes nothing this many times in a row is full. Fewer can happen within one poll,
+/// before it has had time to send.
 const FULL_PORT_REFUSALS: u32 = 4;
 
 pub(crate) struct TxBuffer {
     frames: [Handle; BURST],
-    /// Of the frames that subscribers' visits have put here.
+    /// How long each frame waited. Only the subscribers' tree fills it in.
     pub(crate) sojourn_times: SojournTimes,
     len: usize,
     bytes: u64,
@@ -63,20 +64,21 @@ impl TxBuffer {
         self.bytes += u64::from(packet.length);
     }
 
-    /// Puts a frame in a free place, for [`Self::extend`].
+    /// Writes a frame beyond the end, where it counts only after [`Self::extend`].
     #[inline(always)]
     pub(crate) fn set(&mut self, position: usize, frame: Handle) {
         self.frames[position % BURST] = frame;
     }
 
-    /// Takes in the frames that have been [`Self::set`] in the first free places.
+    /// Appends the frames that [`Self::set`] has written just beyond the end.
     #[inline(always)]
     pub(crate) fn extend(&mut self, added: Volume) {
         self.len += added.packets as usize;
         self.bytes += added.bytes;
     }
 
-    /// Whether the port, and not the core, has set the pace since the last call.
+    /// Whether the port has been full since the last call, so that it and not the core limits the
+    /// rate.
     #[inline]
     pub(crate) fn take_port_was_full(&mut self) -> bool {
         std::mem::take(&mut self.port_was_full)

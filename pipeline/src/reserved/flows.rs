@@ -1,5 +1,8 @@
-//! Finds a packet's reservation and polices it. Filters are searched by their shape, as in
-//! Srinivasan, Suri and Varghese, "Packet Classification using Tuple Space Search".
+//! Finds a packet's reservation, and polices it with a token bucket. A filter's *shape* is the set
+//! of fields that it leaves open. There is one look-up for each shape in use at the packet's
+//! destination, narrowest first, so the narrowest filter wins.
+//!
+//! Source: Srinivasan, Suri and Varghese, "Packet Classification using Tuple Space Search".
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
@@ -29,7 +32,7 @@ pub struct ReservedFlow {
     pub min_packet: u16,
 }
 
-/// A shape is the fields that a filter leaves open, so the lowest is the narrowest.
+/// The bits of a shape. A lower shape is a narrower filter.
 const ANY_SENDER_PORT: usize = 1;
 const ANY_SENDER: usize = 2;
 const ANY_PORT: usize = 4;

@@ -1,5 +1,6 @@
 //! Reserved flows: guaranteed service (RFC 2212) and the predictive classes, of which controlled
-//! load (RFC 2211) is one. The ingress finds and polices them, and the egress serves them first.
+//! load (RFC 2211) is one. The ingress finds and polices them, and `scheduler::reserved` serves
+//! them first.
 
 mod flows;
 mod service;

@@ -1,4 +1,5 @@
-//! What the two halves of a link, and whoever admits reservations, tell each other of a service.
+//! How a reserved packet carries its service from the ingress to the egress, and what the egress
+//! measures of each service for the admission of reservations.
 
 use super::MAX_PREDICTIVE_CLASSES;
 use crate::{
@@ -19,8 +20,9 @@ pub(crate) fn rate_at(step: u16) -> Rate {
     Rate(u64::from(STEPS_PER_OCTAVE + step % STEPS_PER_OCTAVE) << (5 + step / STEPS_PER_OCTAVE))
 }
 
-/// A packet that keeps within its reservation has its service in place of its class, by numbers
-/// that no configured class has: first the steps of guaranteed rates, then the predictive classes.
+/// The service of a packet that conforms to its reservation. It travels in [`Packet::class`], above
+/// every configured class: first one number for each step of guaranteed rate, then one for each
+/// predictive class.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct ServiceClass(pub(crate) u16);
 
@@ -61,7 +63,8 @@ pub struct ServiceUsage {
     pub max_delay: Nanos,
 }
 
-/// They last through a reload. One core writes the usage, and a control thread the rate.
+/// Shared figures that last through a reload. The egress writes the usage, and a control thread the
+/// rate.
 #[derive(Default)]
 pub(crate) struct ServiceStats {
     /// The sum of the guaranteed rates, in bits a second.

@@ -1,5 +1,8 @@
-//! What routes say of a packet: its class and its labels. Kartvelishvili and Kartvelishvili, "QoS
-//! and Packet Queueing Strategies", section 5.3, and RFC 8277.
+//! Looks a packet's addresses up in the routes, which can give it a class and MPLS labels. The
+//! longest prefix decides, even if it names no class.
+//!
+//! Sources: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 5.3,
+//! and RFC 8277.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -1,6 +1,9 @@
-//! Queues for classes, each with its own discipline and perhaps a shaper. A higher priority is
-//! always served first, and queues of one priority take [`Arbiter`]: Kartvelishvili and
-//! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.2 and 4.1.
+//! A queue for each class, with its own discipline and perhaps a shaper. A higher priority is
+//! always served first, and an [`Arbiter`] chooses among the queues of one priority. A queue whose
+//! shaper has no credit is left out until it has.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.2
+//! and 4.1.
 
 use std::{cmp::Ordering, mem, sync::Arc};
 
@@ -20,25 +23,26 @@ use crate::{
 /// A set of queues is a [`Selection`].
 pub(crate) const MAX_QUEUES: usize = BURST;
 
-/// A discipline looks ahead at a whole burst, which pays only if this much of it is its own.
+/// A discipline's `enqueue_burst` prefetches for the whole burst, which pays only if this many of
+/// the packets are its own.
 const LARGE_GROUP: usize = BURST / 4;
 
 pub(super) struct ClassQueue {
     pub(super) discipline: Box<dyn Discipline>,
     pub(super) entitlement: Entitlement,
-    /// Its priority's place among the link's, from the highest.
+    /// The index of its priority among the link's, from the highest.
     pub(super) level: usize,
     pub(super) shaper: Pacer,
     /// How much unused time its shaper saves up.
     pub(super) credit: Nanos,
     pub(super) packets: u32,
-    /// A burst is taken in queue by queue. With one generator for all, the chances that a packet
-    /// drew would depend on its burst.
+    /// Each queue has its own generator, since a burst is enqueued one queue at a time. With a
+    /// shared one, a packet's random draw would depend on how packets were batched.
     pub(super) random: Option<Random>,
 }
 
 impl ClassQueue {
-    /// Calls the discipline, and follows by the pool how many packets it holds.
+    /// Calls the discipline, and updates `packets` from the change in the pool's backlog.
     #[inline]
     fn with<R>(
         &mut self,
@@ -66,7 +70,8 @@ pub(super) struct ClassQueues {
     queues: Box<[ClassQueue]>,
     of_class: Arc<[u8]>,
     levels: Box<[Box<dyn Arbiter>]>,
-    /// The queues that have packets and take turns, and those that wait for their shapers.
+    /// The queues with packets: those that their arbiters know of, and those that wait for their
+    /// shapers.
     eligible: Selection,
     held: Selection,
     first_release: Nanos,
@@ -108,7 +113,7 @@ impl ClassQueues {
         }
     }
 
-    /// For a queue that has packets and is not taking turns.
+    /// Hands a queue with packets to its arbiter, or holds it until its shaper has credit.
     #[inline]
     fn admit_or_hold(&mut self, index: usize, cx: &Context) {
         let queue = &self.queues[index];
@@ -128,7 +133,7 @@ impl ClassQueues {
         self.of_class[usize::from(packet.class)].into()
     }
 
-    /// Has `enqueue` offer a queue packets, of which `new_bytes` have just arrived.
+    /// Runs `enqueue` on one queue. `new_bytes` leaves out any packets that a reload is moving.
     #[inline]
     fn add(
         &mut self,
@@ -146,7 +151,7 @@ impl ClassQueues {
         if is_priority {
             cx.priority_bytes = before + new_bytes;
         }
-        // What a class's own shaper turns away is no load on the link.
+        // What a class's own shaper drops is no load on the link.
         if queue.shaper.byte_time != ByteTime::default() {
             let taken = cx.pool.backlog().bytes.saturating_sub(held);
             cx.priority_bytes = cx.priority_bytes.min(before + taken);
@@ -175,7 +180,8 @@ impl Discipline for ClassQueues {
         while let Some(first) = waiting.into_iter().next() {
             let index = self.queue_of(&burst.packets[first]);
             let (mut group, mut bytes) = (Selection::default(), 0);
-            // An empty queue takes one packet at a time, so that queues join in the order of arrival.
+            // An empty queue takes one packet at a time, so that queues join in the order of
+            // arrival.
             let end = if self.queues[index].packets == 0 { first + 1 } else { burst.len };
             for position in waiting.within(Selection::first(end)) {
                 let packet = &burst.packets[position];

@@ -30,6 +30,7 @@ impl Queued {
     }
 }
 
+/// What a discipline may use during one call.
 pub(crate) struct Context<'a> {
     pub(crate) now: Nanos,
     pub(crate) wire: Wire,
@@ -109,8 +110,8 @@ pub(crate) trait Discipline: Send {
     /// The next packet that may be sent now.
     fn dequeue(&mut self, cx: &mut Context) -> Option<Queued>;
 
-    /// Gives up any packet that is first of its flow, whatever the rates say, and drops none.
-    /// Once this is called, `dequeue` never is again; `enqueue` may be.
+    /// For a reload or a shutdown: takes out any packet that is first of its flow, whatever the
+    /// rates say, and drops none. Once this is called, `dequeue` never is again; `enqueue` may be.
     fn drain_one(&mut self, cx: &mut Context) -> Option<Queued>;
 
     /// The packet that `dequeue` would give, if that can be told beforehand.

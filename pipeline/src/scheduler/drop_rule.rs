@@ -1,14 +1,15 @@
-//! Which packet a fair scheduler drops when its buffer runs short: one of a long queue.
+//! Chooses which packet a fair scheduler drops when its buffer runs short. It is always one of a
+//! long queue, so a short queue finds room. Each arrival is judged by what is queued at that
+//! moment, so batching changes nothing.
 //!
-//! A full buffer makes room at the head of a longest queue: Suter et al., "Buffer Management Schemes
-//! for Supporting TCP in Gigabit Routers with Per-Flow Queueing". So a short queue always finds room.
+//! A full buffer drops from the head of a longest queue. That suits TCP, which needs a time-out to
+//! repair the loss of a transfer's tail. Source: Suter and others, "Buffer Management Schemes for
+//! Supporting TCP in Gigabit Routers with Per-Flow Queueing".
 //!
-//! In a deep buffer that head has left the cache, and costs many times more to drop than an arrival.
-//! So while a deep buffer is overloaded, a [`Threshold`] keeps it just short of full: Choudhury and
-//! Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches". Otherwise the head is
-//! the better packet to drop, since TCP needs a time-out to repair the loss of a transfer's tail.
-//!
-//! Each arrival is judged in its turn by what is queued then, so batching changes nothing.
+//! In a deep buffer that head has left the cache, and costs many times more to drop than an
+//! arrival. So while a deep buffer is overloaded, a [`Threshold`] drops arrivals and keeps it just
+//! short of full. Source: Choudhury and Hahne, "Dynamic Queue Length Thresholds for Shared-Memory
+//! Packet Switches".
 
 use super::{
     Context, Queued,
@@ -23,7 +24,8 @@ use crate::{
 /// A buffer of fewer packets stays in the cache, and has no room to spare for a threshold.
 const DEEP: u32 = 1024;
 
-/// A buffer that sends fewer packets for each that it drops is overloaded. TCP seldom loses as many.
+/// A buffer is overloaded if it drops more than one packet for so many sent. TCP seldom loses as
+/// many.
 const SENT_PER_DROP: u32 = 8;
 
 /// So many drops beyond that rate are taken for a passing burst.
@@ -65,8 +67,8 @@ fn headroom_left(limit: u64, held: u64) -> Option<u64> {
     Some(limit.saturating_sub(held)).filter(|&free| free < limit / HEADROOM_PARTS)
 }
 
-/// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean backlog
-/// or one packet. The limits are kept multiplied by `flows`, which spares a division.
+/// A flow may hold [`MULTIPLE`] times its equal part of the free buffer, and always the mean
+/// backlog or one packet. The limits are kept multiplied by `flows`, which spares a division.
 #[derive(Clone, Copy)]
 struct Threshold {
     flows: u64,
@@ -103,7 +105,7 @@ impl Threshold {
 }
 
 /// Whether priority packets alone reach into a deep buffer's headroom, as in a flood of new flows.
-/// Any other packet would be pushed out before its turn.
+/// Any other packet would be pushed out before it was sent.
 #[inline(always)]
 fn is_flooded(FlowBuffer { priority, limit, .. }: &FlowBuffer) -> bool {
     priority.packets >= DEEP
@@ -111,8 +113,8 @@ fn is_flooded(FlowBuffer { priority, limit, .. }: &FlowBuffer) -> bool {
             || headroom_left(limit.bytes, priority.bytes).is_some())
 }
 
-/// Whether such a flood has taken every place. An arrival is then dropped without a look at its
-/// flow, and counted as one of the flood.
+/// Whether such a flood has filled the buffer. An arrival is then dropped without a look-up of its
+/// flow, and counts as priority load.
 #[inline(always)]
 fn is_shut(buffer: &FlowBuffer, cx: &Context) -> bool {
     buffer.priority.packets >= DEEP
@@ -173,13 +175,14 @@ pub(super) fn enqueue_burst(
         let seen = wire.cost_of_some(burst, chosen.without(waiting));
         cx.priority_bytes += u64::from(wire.cost_of_some(burst, chosen) - seen);
     }
-    // The threshold refuses only in overload, which counting these any sooner would not end.
+    // Counting these late changes nothing: the threshold refuses only when the buffer is already
+    // overloaded.
     scheduler.losses().count_drops(refused.len() as u32);
     cx.tail_drop(burst, refused);
 }
 
-/// False if the arrival must go instead. Above its limit, as it can be after a reload, the buffer
-/// gives up no more than it takes in.
+/// Drops from the longest queues until the arrival fits. False if the arrival must be dropped
+/// instead. A buffer that a reload left above its limit drops no more bytes than arrive.
 #[inline(always)]
 pub(super) fn make_room(
     scheduler: &mut impl FairScheduler,
@@ -196,7 +199,8 @@ pub(super) fn make_room(
         && freed < arrival.cost
         && !cx.fits(arrival, buffer.held(), buffer.limit)
     {
-        // Among more flows than places, this one packet may be as long as any queue.
+        // With more flows than the buffer has packets, the arrival alone may be as long as any
+        // queue.
         let is_longest = !has_priority
             && is_deep_and_overloaded(buffer)
             && buffer.longest.would_lead(arrival.cost);

@@ -1,9 +1,14 @@
-//! Deficit Round Robin with a latency-critical list: Kartvelishvili and Kartvelishvili, "QoS and
-//! Packet Queueing Strategies", section 3.3, after Shreedhar and Varghese.
+//! Deficit Round Robin. In each round a queue's deficit grows by its quantum, and it sends packets
+//! while the deficit covers them. Over any span, two backlogged queues' service for each unit of
+//! weight differs by at most a quantum and two packets. Latency-critical queues have a list of
+//! their own, which is served first.
 //!
-//! It departs from the text in one way: an empty queue goes on earning, up to the cost of its next
-//! packet. Otherwise every packet that comes to one waits for its whole cost, and where the buffer
-//! has under two packets for each flow, a flow at its share loses half.
+//! Unlike in the sources, an empty queue's deficit goes on growing, up to the cost of its next
+//! packet. Otherwise each packet that finds its queue empty waits for its whole cost, and with
+//! under two packets of buffer for each flow, a flow at its share loses half.
+//!
+//! Sources: Shreedhar and Varghese, "Efficient Fair Queuing Using Deficit Round Robin";
+//! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.3.
 
 use serde::Deserialize;
 
@@ -27,7 +32,7 @@ pub(crate) struct Settings {
 
 impl Default for Settings {
     /// Less than a packet, so that a queue of one or two packets, which is all that a small buffer
-    /// leaves each of many flows, can use its whole turn.
+    /// leaves each of many flows, can use its whole quantum.
     fn default() -> Self {
         Self { quantum: Bytes(256) }
     }
@@ -47,13 +52,14 @@ struct QueueState {
     quantum: u32,
     head_cost: u32,
     list: u8,
-    /// The last round of its list in which it earned.
+    /// The last round of its list in which it got a quantum.
     round: u64,
     is_resting: bool,
 }
 
 impl QueueState {
-    /// What an empty queue has by `round`. One that is not known has long been empty.
+    /// The deficit that an empty queue has reached by `round`. An unknown queue counts as long
+    /// empty.
     fn savings(&self, round: u64) -> i64 {
         let rounds = if self.is_resting { (round - self.round).min(1 << 16) } else { 1 << 16 };
         (self.deficit + rounds as i64 * i64::from(self.quantum.max(1))).min(FULL_FRAME.into())

@@ -2,6 +2,7 @@
 
 use crate::units::{ByteTime, Rate, Weight};
 
+/// A queue's weight, guaranteed rate and urgency.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Entitlement {
     pub(super) weight: u32,

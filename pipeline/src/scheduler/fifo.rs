@@ -1,5 +1,7 @@
-//! First in, first out, with tail drop: Kartvelishvili and Kartvelishvili, "QoS and Packet
-//! Queueing Strategies", section 3.1.
+//! First in, first out, with tail drop. Packets leave in the order in which they came. The RED
+//! family, CoDel or [`super::flow_thresholds`] may drop some before the buffer is full.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.1.
 
 use serde::Deserialize;
 

@@ -7,10 +7,12 @@ use crate::{
     units::Backlog,
 };
 
-/// With more flows than stay in the cache, this many are loaded together before their turns.
+/// With more flows than stay in the cache, this many are prefetched together before they are
+/// served.
 pub(super) const LOOK_AHEAD: usize = 32;
 
-/// A discipline whose flows have their own queues in a [`FlowBuffer`], as [`super::drop_rule`] sees it.
+/// A discipline whose flows have their own queues in a [`FlowBuffer`], as [`super::drop_rule`] sees
+/// it.
 pub(super) trait FairScheduler {
     type Flow: Default + AsRef<FlowQueue>;
 
@@ -23,8 +25,8 @@ pub(super) trait FairScheduler {
 
     fn losses(&mut self) -> &mut Losses;
 
-    /// Takes an arrival that the threshold has let by, with its flow's slot. It asks any AQM, and
-    /// then [`super::drop_rule::make_room`].
+    /// Queues an arrival that the threshold has accepted. `listed` is its flow's slot, if it has
+    /// one. The scheduler applies any AQM, and then calls [`super::drop_rule::make_room`].
     fn offer(&mut self, listed: Option<u32>, arrival: Queued, cx: &mut Context);
 
     /// Takes a flow's first packet, at no cost to its service.

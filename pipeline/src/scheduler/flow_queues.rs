@@ -1,5 +1,9 @@
-//! A queue for each flow, served in the order that some [`Arbiter`] gives: Kartvelishvili and
-//! Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.3 and 3.4.
+//! A queue for each flow, served in the order that an [`Arbiter`] gives. This file has all that
+//! such schedulers share: the flow table, the buffer and the AQM. The arbiter is told of every
+//! change to the head of a queue.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", sections 3.3
+//! and 3.4.
 
 use std::sync::Arc;
 
@@ -94,7 +98,8 @@ impl<T: Arbiter> FlowQueues<T> {
         }
     }
 
-    /// Lists a new flow. A full list gives up the emptied flow that is nearest its end.
+    /// Adds a new flow to the table. If that is full, the arbiter forgets an empty flow to make
+    /// room.
     #[inline]
     fn list(&mut self, id: FlowId, now: Nanos) -> Option<u32> {
         for _ in 0..FORGOTTEN_PER_NEW_FLOW {
@@ -125,7 +130,8 @@ impl<T: Arbiter> FlowQueues<T> {
         self.buffer.pop((slot, &mut self.flows[slot].queue), cx.pool)
     }
 
-    /// The head that a flow is left with. Without one it may be struck off.
+    /// A flow's next packet, after one was taken. If there is none, the flow leaves the table,
+    /// unless the arbiter remembers it.
     #[inline]
     fn head_left(&mut self, slot: u32, cx: &Context) -> Option<Head> {
         let head = self.flows[slot].queue.list.first(cx.pool).map(Head::of);

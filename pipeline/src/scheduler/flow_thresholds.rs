@@ -1,5 +1,8 @@
-//! Rate guarantees in one FIFO, by a threshold for each flow with headroom and holes:
-//! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.1.
+//! Guarantees rates in one FIFO, by sharing its buffer. Each flow has a threshold: its guarantee's
+//! part of the buffer. Free space is split into *headroom*, which only flows below their thresholds
+//! may use, and *holes*, which any flow may.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.1.
 
 use super::Queueing;
 

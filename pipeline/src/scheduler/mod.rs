@@ -1,4 +1,11 @@
-//! Queueing disciplines, and the parts that they are built from.
+//! Queueing disciplines for a link without subscribers. The egress sees each as a [`Discipline`].
+//!
+//! - [`fifo`], [`pfq`] and the core-stateless schemes in [`stateless`] are whole disciplines.
+//! - [`drr`], [`wrr`], [`sfq`], [`wfq`] and [`virtual_clock`] only choose the next queue. Each is
+//!   an [`arbiter::Arbiter`], which [`flow_queues`] applies to flows and [`class_queues`] to
+//!   classes.
+//! - [`reserved`] serves reserved flows ahead of any of them.
+//! - [`settings`] names them all, and builds the one that is configured.
 
 mod arbiter;
 mod class_queues;

@@ -1,8 +1,9 @@
-//! The push-in first-out queue that SFQ, WFQ and Virtual Clock share. They differ in the rank
-//! that they give a queue's head, and in how long an emptied queue is remembered.
+//! The push-in first-out queue (PIFO) that SFQ, WFQ and Virtual Clock share. It holds queues, each
+//! with a [`Status`] and a rank, and finds the smallest rank of each status. The three differ in
+//! the rank that they give, and in how long they remember an empty queue.
 //!
-//! Among queues of like packets and weights, each new rank is the largest. Such queues go on a list
-//! in constant time, and the others into a heap.
+//! Among queues with like packets and weights, each new rank is the largest so far. Such queues go
+//! on a sorted list in constant time, and the others into a heap.
 
 use std::ops::{Index, IndexMut};
 
@@ -39,7 +40,7 @@ pub(super) struct QueueState {
     pub(super) entitlement: Entitlement,
     pub(super) status: Option<Status>,
     rank: u64,
-    /// It is on its stage's list, and not in the heap.
+    /// It is on its status's list, and not in the heap.
     is_listed: bool,
 }
 
@@ -52,7 +53,7 @@ impl QueueState {
 }
 
 pub(super) struct Pifo {
-    /// For each stage.
+    /// One of each for each status.
     lists: [ActiveList; 3],
     heaps: [IndexedHeap; 3],
     links: Links,
@@ -71,7 +72,7 @@ impl Pifo {
         }
     }
 
-    /// The smallest rank at a stage, and its queue. The heap wins a tie, so that under SFQ a
+    /// The smallest rank with this status, and its queue. The heap wins a tie, so that under SFQ a
     /// queue that has just joined does not wait for a whole round of equal tags.
     #[inline]
     pub(super) fn first(&self, status: Status) -> Option<(u64, u32)> {
@@ -112,7 +113,7 @@ impl Pifo {
         }
     }
 
-    /// Takes out the first queue of a stage, if its rank is at most `until`.
+    /// Takes out the first queue with this status, if its rank is at most `until`.
     #[inline]
     pub(super) fn take(&mut self, status: Status, until: u64) -> Option<u32> {
         let (_, queue) = self.first(status).filter(|&(rank, _)| rank <= until)?;

@@ -1,9 +1,10 @@
-//! Serves reserved packets ahead of the link's own discipline: Kartvelishvili and Kartvelishvili,
-//! "QoS and Packet Queueing Strategies", section 4.1.
+//! Serves reserved packets ahead of the link's own discipline.
 //!
-//! Guaranteed flows share by virtual clock, in IP bytes. They go first at the sum of their rates,
-//! and beyond it last, so that a deep bucket delays nobody else. The predictive classes are FIFOs
-//! in strict priority.
+//! Guaranteed flows share by virtual clock, in IP bytes. Up to the sum of their rates they go
+//! first, and beyond it last, so that one with a deep token bucket delays nobody else. The
+//! predictive classes come next, as FIFOs in strict priority, and then best effort.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 4.1.
 
 use std::sync::Arc;
 
@@ -38,7 +39,7 @@ pub(crate) struct ReservedQueues {
 }
 
 impl ReservedQueues {
-    /// All queues together can count on `packets` places. No one of them takes more than half.
+    /// The reserved queues have room for `packets` in all. No one of them takes more than half.
     pub(crate) fn new(
         best_effort: Box<dyn Discipline>,
         link: &Queueing,

@@ -47,7 +47,7 @@ impl Default for Scheduler {
     }
 }
 
-/// Where a discipline is to work.
+/// What a discipline is built for: the rate, buffer and AQM of its link or class.
 #[derive(Clone, Debug)]
 pub(crate) struct Queueing {
     pub(crate) rate: Option<Rate>,
@@ -61,6 +61,7 @@ pub(crate) struct Queueing {
     pub(crate) layout: Option<Arc<Layout>>,
 }
 
+/// The classes' queues, and the index of each class's.
 #[derive(Debug)]
 pub(crate) struct Layout {
     /// From the highest priority down.
@@ -113,7 +114,7 @@ impl Scheduler {
         }
     }
 
-    /// The length of frame that a new flow may send ahead of the line.
+    /// The length of frame that a new flow may send with priority.
     pub(crate) fn mtu(&self) -> u32 {
         if let Self::Pfq(settings) = self { settings.mtu() } else { 0 }
     }

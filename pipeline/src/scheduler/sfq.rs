@@ -1,6 +1,9 @@
-//! Start-time Fair Queueing: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing
-//! Strategies", section 3.4, after Goyal, Vin and Cheng. The rank is the start tag, and virtual
-//! time is the start tag of the packet in service.
+//! Start-time Fair Queueing. A packet's start tag is the later of virtual time and its queue's last
+//! finish tag. The smallest start tag is served, and becomes the virtual time. Over any span, two
+//! backlogged queues' service for each unit of weight differs by at most a packet of each.
+//!
+//! Sources: Goyal, Vin and Cheng, "Start-time Fair Queueing"; Kartvelishvili and Kartvelishvili,
+//! "QoS and Packet Queueing Strategies", section 3.4.
 
 use super::{
     Entitlement,

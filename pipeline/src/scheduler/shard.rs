@@ -7,7 +7,7 @@ use crate::{
     units::Nanos,
 };
 
-/// When a shard may take its turn, given when the link may next send.
+/// When a shard may send its next packet, given the link's pacer and the other shards' tags.
 #[inline]
 pub(crate) fn due(next_packet: NextPacket, view: PeerView, shaper: &Pacer) -> Nanos {
     match next_packet {
@@ -35,7 +35,7 @@ pub(crate) trait Shard: Discipline {
         }
     }
 
-    /// Dequeues while it is this shard's turn. Returns the bytes charged.
+    /// Dequeues while this shard's next packet is [`due`]. Returns the bytes charged.
     fn dequeue_due(
         &mut self,
         view: PeerView,

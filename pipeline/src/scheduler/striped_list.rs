@@ -1,5 +1,5 @@
-//! A FIFO of packets, dealt in turn to several linked lists. Following one list waits for memory
-//! at every step; here each packet is asked for `STRIPES` departures before its own.
+//! A FIFO of packets, dealt round robin to several linked lists. One list would miss the cache at
+//! every step. Here each packet is prefetched `STRIPES` departures before its own.
 
 use super::{PacketPool, Queued, packet_pool::PacketList};
 

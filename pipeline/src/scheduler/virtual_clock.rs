@@ -1,9 +1,11 @@
-//! Virtual Clock: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section
-//! 3.4, after Zhang. The rank is the time at which the packet would leave a link of the queue's
-//! guaranteed rate.
+//! Virtual Clock. Packets are served in order of the times at which they would leave a link of
+//! their queue's guaranteed rate. So each queue gets its guarantee, if the guarantees fit the link.
 //!
-//! The queues without a guarantee have one clock between them, which runs at the rate that is
-//! left, and share its turns by weight.
+//! The queues without a guarantee have one clock between them, which runs at the rate that is left.
+//! They share its service by weight, under [`Sfq`].
+//!
+//! Sources: Zhang, "Virtual Clock: A New Traffic Control Algorithm for Packet Switching Networks";
+//! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.4.
 
 use super::{
     Entitlement,
@@ -74,7 +76,7 @@ impl Arbiter for VirtualClock {
 
     #[inline]
     fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head) {
-        // A flow whose packets change class keeps its first claim until it is forgotten.
+        // A flow whose packets change class keeps its first entitlement until it is forgotten.
         if !self.is_reserved(queue) {
             if entitlement.guarantee.0 == 0 || self.others.knows(queue) {
                 return self.others.join(queue, entitlement, head);

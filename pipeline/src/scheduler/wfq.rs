@@ -1,9 +1,12 @@
-//! Weighted Fair Queueing with promptness: Kartvelishvili and Kartvelishvili, "QoS and Packet
-//! Queueing Strategies", equations 14 to 16, after Demers, Keshav and Shenker. The rank is the
-//! bid, and virtual time is the round number of bit-by-bit round robin.
+//! Weighted Fair Queueing. It follows an ideal bit-by-bit round robin, and serves packets in order
+//! of the round in which they would finish there (their *bid*). No packet leaves more than one
+//! longest packet later than in the ideal. `promptness` lets a queue that was idle bid earlier.
 //!
-//! Rounds advance with the bytes sent instead of the clock, so that they stay right where the
-//! rate varies, as it does below a priority class.
+//! Rounds advance with the bytes sent instead of the clock, so that they stay right where the rate
+//! varies, as it does below a priority class.
+//!
+//! Sources: Demers, Keshav and Shenker, "Analysis and Simulation of a Fair Queueing Algorithm";
+//! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", equations 14 to 16.
 
 use serde::Deserialize;
 
@@ -61,7 +64,8 @@ impl Wfq {
         self.pifo.rewind_if_due(&mut self.round);
     }
 
-    /// What the queue got beyond `round`, or short of it, is settled with the others.
+    /// Takes a queue out of the ideal round robin. What it got beyond `round`, or short of it, is
+    /// shared among the others.
     fn end(&mut self, queue: u32) {
         let (tag, weight) = (self.pifo[queue].tag, i64::from(self.pifo[queue].entitlement.weight));
         self.uncounted -= tag.wrapping_sub(self.round) as i64 * weight;

@@ -1,6 +1,7 @@
-//! Weighted Round Robin: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies",
-//! section 3.3. A queue sends as many packets in a round as its weight, which is Deficit Round
-//! Robin with every packet costing one.
+//! Weighted Round Robin. In each round a backlogged queue sends as many packets as its weight,
+//! whatever their sizes. It is built as Deficit Round Robin in which every packet costs one.
+//!
+//! Source: Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 3.3.
 
 use super::{
     Entitlement,

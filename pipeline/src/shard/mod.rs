@@ -1,9 +1,11 @@
-//! One link on several cores. Each *shard* schedules its own flows or subscribers, and once a
-//! burst compares two things with the others, without a lock and without waiting for them:
+//! One link on several cores. Each *shard* schedules its own flows or subscribers. Once a burst it
+//! compares two things with the other shards, without a lock and without waiting for them:
 //!
-//! - the time at which the link, or a site, may next send, which holds the total rate;
-//! - its virtual time. A shard that is ahead of a backlogged one sends only when capacity is
-//!   going spare, so all are served at one fair rate, and a stalled core holds nobody up.
+//! - the time at which the link, or a site, may next send, which holds the total to the rate;
+//! - its virtual time. A shard that is ahead of a backlogged one sends only when capacity is spare.
+//!   So all are served at one fair rate, and a stalled core holds nobody up.
+//!
+//! The method is weir's own.
 
 mod peers;
 mod rates;
@@ -17,11 +19,12 @@ use crate::{packet::FULL_FRAME, port::Pacer, units::Nanos};
 
 pub(crate) const MAX_SHARDS: u8 = 64;
 
-/// Capacity is going spare once it has been unused for this long. Every running core polls
-/// sooner, so a shard that is owed a turn takes it first.
+/// Capacity is spare once it has been unused for this long. Every running core polls more often, so
+/// a shard that is behind gets to use it first.
 pub(crate) const SPARE: Nanos = Nanos::from_micros(200);
 
-/// How far ahead of the link a priority packet may go: more than other shards' bursts put it in debt.
+/// How far ahead of the link's pacer a priority packet may be sent. It exceeds what the other
+/// shards' bursts can have added.
 #[inline]
 pub(crate) fn priority_lead(link: &Pacer) -> Nanos {
     SPARE + link.byte_time.span(4 * FULL_FRAME)
@@ -40,7 +43,8 @@ pub(crate) enum NextPacket {
 pub(crate) struct SharedShaper {
     pub(crate) clock: SharedClock,
     pub(crate) peers: Peers,
-    /// Among subscribers: what those who wait at a site ask for, and what a bundle's have been served.
+    /// On a link with subscribers: the sums behind a site's fair rate, and those behind its share
+    /// as a group.
     pub(crate) demand: Rates,
     pub(crate) served: Rates,
 }

@@ -1,14 +1,14 @@
-//! What each shard shows the others. Every value has one writer, and may be a burst old.
+//! What each shard publishes for the others. Every value has one writer, and may be a burst old.
 
 use crate::{
     base::sync::{AtomicU64, Relaxed},
     packet::FULL_FRAME,
 };
 
-/// How far in virtual time a shard may lead the last backlogged one without being ahead.
+/// A shard counts as ahead once it leads the slowest backlogged shard by this much virtual time.
 const LEAD: u64 = 8 * FULL_FRAME as u64;
 
-/// Service that a shard missed, as when its core stalled, is owed to it only up to this.
+/// A shard that falls behind, as when its core stalls, may make up at most this much.
 const MAX_OWED: u64 = 8 * LEAD;
 
 const NO_BACKLOG: u64 = u64::MAX;
@@ -23,7 +23,7 @@ pub(crate) struct Totals {
     pub(crate) queued_packets: u64,
     pub(crate) backlogged_flows: u64,
     pub(crate) active_flows: u64,
-    /// Those that have reported, since a start or a reload.
+    /// How many shards have reported since the start or the last reload.
     pub(crate) shards: u64,
 }
 
@@ -47,17 +47,19 @@ struct Tags {
     virtual_time: AtomicU64,
 }
 
-/// Apart from the standings, which are read far more often.
+/// A shard's [`Totals`]. They have a cache line apart from its [`Tags`], which are read far more
+/// often.
 #[repr(align(64))]
 struct Report([AtomicU64; 7]);
 
 pub(crate) struct Peers(Box<[(Tags, Report)]>);
 
-/// How the other shards stand.
+/// Where the other shards are in virtual time.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct PeerView {
-    /// The earliest turn that a backlogged shard is waiting for.
+    /// The smallest tag that is waiting on another shard.
     pub(crate) earliest: Option<u64>,
+    /// The largest virtual time of any other shard.
     pub(crate) furthest: u64,
 }
 
@@ -67,7 +69,8 @@ impl PeerView {
         self.earliest.is_some_and(|earliest| tag > earliest + LEAD)
     }
 
-    /// The least that this shard's virtual time should be. Without a backlog it is owed nothing.
+    /// The least that this shard's virtual time should be. Without a backlog it has nothing to make
+    /// up.
     #[inline]
     pub(crate) fn floor(self, backlogged: bool) -> u64 {
         let level = if backlogged { 0 } else { self.earliest.unwrap_or(self.furthest) };

@@ -1,4 +1,6 @@
-//! A clock that several cores move forward, each on its own copy, and reconcile once a burst.
+//! A pacer's clock that several cores advance. Each charges its own copy, and reconciles that with
+//! the shared word once a burst. Every charge counts exactly once, in whatever order the cores
+//! come.
 
 use crate::{
     base::sync::{AtomicU64, Relaxed},

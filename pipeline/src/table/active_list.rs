@@ -1,4 +1,5 @@
-//! A circle of queues in the order of their turns.
+//! The active list of round robin: a circular, doubly linked list of queues, in the order of
+//! service.
 
 use super::NIL;
 
@@ -14,7 +15,7 @@ impl Links {
 #[derive(Clone, Copy)]
 pub(crate) struct ActiveList {
     first: u32,
-    /// Whether the first queue's turn has begun.
+    /// Whether the visit to the first queue has begun.
     begun: bool,
 }
 
@@ -36,7 +37,8 @@ impl ActiveList {
         links.get(self.first as usize).map(|&[last, _]| last)
     }
 
-    /// Fills `queues` from the first on. A short list comes round again, and an empty one gives none.
+    /// Fills `queues` from the first on. A short list comes round again, and an empty one gives
+    /// none.
     #[inline]
     pub(crate) fn upcoming<'a>(self, queues: &'a mut [u32], Links(links): &Links) -> &'a [u32] {
         let Some(mut next) = self.first() else { return &[] };
@@ -47,7 +49,7 @@ impl ActiveList {
         queues
     }
 
-    /// The first queue, and whether its turn begins with this call.
+    /// The first queue, and whether this call begins the visit to it.
     #[inline]
     pub(crate) fn visit(&mut self) -> (u32, bool) {
         (self.first, !std::mem::replace(&mut self.begun, true))

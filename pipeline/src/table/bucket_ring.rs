@@ -1,6 +1,8 @@
-//! An exact PIFO in constant time for ranks that stay close ahead of the last one served: a ring
-//! with a bucket for each rank, and a two-level bitmap of the buckets in use. It is the calendar
-//! queue of Brown, "Calendar Queues", with the search of Saeed et al., "Eiffel".
+//! A push-in first-out queue (PIFO) that takes constant time. It is a ring with a bucket for each
+//! rank, and a two-level bitmap of the buckets in use. Items leave in order of rank, provided that
+//! ranks stay within one ring of the last one served.
+//!
+//! Sources: Brown, "Calendar Queues", with the search of Saeed and others, "Eiffel".
 
 use super::NIL;
 
@@ -28,7 +30,7 @@ impl BucketRing {
         }
     }
 
-    /// Moves the ring on, so that it tells ranks apart from `rank` upward, or from its first.
+    /// Moves the ring's lowest rank up to `rank`, but not past its first item.
     #[inline]
     pub(crate) fn skip_to(&mut self, rank: u64) {
         self.floor = self.first().map_or(rank, |first| rank.clamp(self.floor, first));

@@ -1,5 +1,5 @@
-//! A hash table of fixed size for the flows that a scheduler is tracking. A flow keeps its slot
-//! number while it is listed, so other structures can refer to it.
+//! A chained hash table of fixed size for the flows that a scheduler is tracking. A flow keeps its
+//! slot number while it is listed, so other structures can refer to it.
 //!
 //! Chains come into use one at a time as the table fills (Litwin's linear hashing), so that a few
 //! thousand flows need little of the cache, and growing never holds a packet up.
@@ -76,8 +76,9 @@ impl<T: Default> FlowTable<T> {
         }
     }
 
-    /// Looks flows up together, without a branch, so that the waits for memory overlap. A flow gets
-    /// its slot if it is among its chain's first two, which [`Self::get`] tells.
+    /// Guesses the slots of several flows at once, without a branch, so that their cache misses
+    /// overlap. The guess is right if the flow is among its chain's first two, and [`Self::get`]
+    /// checks it.
     #[inline(always)]
     pub(crate) fn locate(&self, ids: impl Iterator<Item = FlowId> + Clone, slots: &mut [u32]) {
         // Knowing this, the compiler checks no bounds in the loops.
@@ -99,13 +100,13 @@ impl<T: Default> FlowTable<T> {
         (entry.id == id && entry.next_in_chain != UNLISTED).then_some(&entry.state)
     }
 
-    /// So that there is no branch to mispredict, the end of a chain also names an entry.
+    /// The entry in `slot`, or any entry for [`NIL`], which spares a branch.
     #[inline]
     fn any_entry(&self, slot: u32) -> &Entry<T> {
         &self.entries[(slot as usize).min(self.entries.len() - 1)]
     }
 
-    /// Some flow's state, if the slot is [`NIL`].
+    /// The state in `slot`, for prefetching. [`NIL`] gives an arbitrary flow's.
     #[inline]
     pub(crate) fn peek(&self, slot: u32) -> &T {
         &self.any_entry(slot).state

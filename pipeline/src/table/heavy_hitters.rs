@@ -1,5 +1,8 @@
 //! Finds the keys that carry the most bytes, in fixed memory. Each key hashes to a set of a few
-//! counters, which keep the summary of Misra and Gries, "Finding Repeated Elements", by bytes.
+//! counters. A key that finds no counter takes its bytes off all of them, so a key with more than a
+//! ninth of its set's bytes always ends up with one.
+//!
+//! Source: Misra and Gries, "Finding Repeated Elements", weighted by bytes.
 
 const SETS: usize = 128;
 
@@ -15,7 +18,7 @@ struct Slot<K> {
 
 #[derive(Clone, Copy, Default)]
 struct Set<K> {
-    /// Each slot's lead over the keys that have found none.
+    /// Each slot's bytes, less those of keys that found no slot.
     leads: [u64; WAYS],
     slots: [Slot<K>; WAYS],
 }

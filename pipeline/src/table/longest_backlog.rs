@@ -1,5 +1,6 @@
-//! Finds a longest queue in constant time, to within a factor of two. Queues are kept in rings by
-//! the logarithm of their backlog, oldest first.
+//! Finds a longest queue in constant time, to within a factor of two. There is a circular list for
+//! each power of two of backlog, and a queue with packets is on exactly one, behind those that came
+//! earlier.
 
 use std::hint::select_unpredictable;
 

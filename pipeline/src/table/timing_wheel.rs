@@ -1,13 +1,15 @@
-//! Items that wait for a time: Varghese and Lauck, "Hashed and Hierarchical Timing Wheels".
+//! A timing wheel: holds items until their time, in constant time for each.
 //!
-//! A slot is a chain of small arrays, not a list of items, so that whoever empties it knows many
-//! items at once and can load them together. An item never comes out late, by the slot's end. One
-//! that is due beyond the wheel's last slot comes out then, and its owner puts it in again.
+//! A slot is a chain of small arrays, so whoever empties it sees many items at once and can
+//! prefetch them. An item is ready less than one slot after its time. One that is due beyond the
+//! wheel's horizon comes out early, and its owner must put it in again.
+//!
+//! Source: Varghese and Lauck, "Hashed and Hierarchical Timing Wheels".
 
 use super::NIL;
 use crate::{base::prefetch::prefetch, units::Nanos};
 
-/// A slot is 65.5 µs, and the wheel turns once in 268 ms.
+/// A slot is 65.5 µs, and the horizon is 268 ms.
 const SLOT_SHIFT: u32 = 16;
 const SLOTS: usize = 4096;
 pub(crate) const SLOT: Nanos = Nanos(1 << SLOT_SHIFT);
@@ -35,7 +37,7 @@ pub(crate) struct TimingWheel {
     free: Vec<u32>,
     /// The first slot that has items, or [`NONE`].
     first: u64,
-    /// All items are within one turn from this slot.
+    /// All items are within one revolution from this slot.
     position: u64,
 }
 

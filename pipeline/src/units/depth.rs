@@ -1,3 +1,5 @@
+//! Lengths of queue: as measured, and as configured.
+
 use std::str::FromStr;
 
 use super::{Bytes, Nanos, Rate, text};

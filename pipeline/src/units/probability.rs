@@ -1,3 +1,5 @@
+//! Chances and fractions.
+
 use std::str::FromStr;
 
 use super::text;

@@ -1,3 +1,5 @@
+//! Rates: as users write them, and as the time that a byte takes.
+
 use std::{fmt, str::FromStr};
 
 use super::{Bytes, Nanos, text};

@@ -1,3 +1,5 @@
+//! Sizes in bytes.
+
 use std::{fmt, str::FromStr};
 
 use super::text;

@@ -1,3 +1,5 @@
+//! Times and spans, in integer nanoseconds.
+
 use std::{
     fmt,
     ops::{Add, AddAssign, Sub},

@@ -1,3 +1,5 @@
+//! The weight of a flow or a class.
+
 use std::str::FromStr;
 
 use super::text;

@@ -1,13 +1,15 @@
-//! `defer`: admission that refuses nothing. A first packet does not show whether a flow is a call or
-//! a download, so each flow is left to show that.
+//! `defer`: admission that refuses nothing. A first packet does not show whether a flow is a call
+//! or a download, so each flow is left to show that.
 //!
 //! - A flow is *new* until it has offered a page more than the thin rate allows. A call stays new.
 //!   In overload, new flows share what the protected ones can spare.
 //! - Then it is *protected*, if there is a place.
 //! - Otherwise it *waits*, at a trickle that keeps TCP alive, and gets a place in order of arrival.
 //!
-//! All of it is policing at the ingress. So it is the same on a link and within a subscriber,
-//! and a flow that changes its state never changes queues.
+//! All of it is policing at the ingress. So it is the same on a link and within a subscriber, and a
+//! flow that changes its state never changes queues.
+//!
+//! The scheme is weir's own, built on Kortebi, Oueslati and Roberts, "Cross-protect".
 
 mod state;
 mod table;
@@ -31,11 +33,13 @@ use crate::{
     units::Nanos,
 };
 
-/// A new flow that has run this long without a loss or a pause was not part of a crowd. One that has
-/// lost a packet earns nothing at the thin rate for as long, so a crowd of slow flows ends up waiting too.
+/// A new flow ranks as steady once it has run this long without a loss or a pause. After a loss it
+/// gets no credit at the thin rate for this long, so that a crowd of slow flows ends up waiting
+/// too.
 const STEADY: Nanos = Nanos::from_secs(1);
 
-/// TCP's shortest time-out. A connection that is backing off must not pass for a call.
+/// A silence this long is a pause. It is TCP's shortest retransmission time-out, so a connection
+/// that is backing off is not taken for a steady call.
 const PAUSE: Nanos = Nanos::from_millis(200);
 
 /// Calls and games send short packets, and transfers full ones.
@@ -53,15 +57,16 @@ pub struct WaitingFlows {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
     Pass,
-    /// It passes out of the new flows' allowance.
+    /// It passes, and counts against the new flows' allowance.
     PassAsNew,
     /// It passes, and its flow is to be listed as protected. It may have been waiting.
     Protect {
         has_waited: bool,
     },
-    /// It is dropped, and its flow begins to wait. A crowd that all passed one more would be a burst.
+    /// It is dropped, and its flow begins to wait. Passing it would let a crowd send one more
+    /// burst.
     Wait,
-    /// It passes out of the trickle.
+    /// It passes, and counts against the trickle.
     Trickle,
     Drop(DropReason),
 }
@@ -75,7 +80,7 @@ pub(super) struct Deferral {
 }
 
 impl Deferral {
-    /// It goes on with the flows of the `previous` one.
+    /// Keeps the flow table of `previous`, so that a reload forgets no flow.
     pub(super) fn new(settings: &Settings, previous: Option<&Self>) -> Self {
         let new_table = || Arc::new(Table::new(settings.max_flows));
         Self {
@@ -138,7 +143,8 @@ impl Deferral {
         let starts_burst = flow.last != clock.tick;
         let rank = self.meter(flow, bytes, clock);
         let is_overloaded = defer_state.is_overloaded(now);
-        // A crowd of fast flows must not get its places before anybody has measured it.
+        // A flow gets no place until it is old enough to show in a sample, or a crowd could take
+        // them all.
         let is_measured = is_overloaded || clock.since(flow.since) >= UNMEASURED;
         let is_heavy = flow.count > self.page_bytes && is_measured;
         if is_heavy || is_overloaded {
@@ -176,7 +182,7 @@ impl Deferral {
         Verdict::Drop(DropReason::AdmissionCrowd)
     }
 
-    /// Counts a packet against its flow's thin rate.
+    /// Adds a packet to what its flow has sent above the thin rate, and ranks it.
     #[inline]
     fn meter(&self, flow: &mut Flow, bytes: u32, now: FlowClock) -> Rank {
         if flow.state == State::Unknown {
@@ -191,7 +197,8 @@ impl Deferral {
             }
             (flow.state, flow.count) = (State::New, flow.count.saturating_sub(earned));
         }
-        // Two packets' grace, for jitter. A call that has lost a packet shows by its size and spacing.
+        // Allow two packets of jitter. A flow that lost a packet is still thin if this one is short
+        // and came no sooner than the thin rate allows.
         let is_like_call =
             flow.state == State::HeldBack && bytes <= earned.min(LONGEST_CALL_PACKET);
         let is_thin = flow.count <= 2 * bytes || is_like_call;
@@ -227,12 +234,12 @@ impl Deferral {
         if is_exempt() { Verdict::Pass } else { Verdict::Drop(DropReason::AdmissionDeferred) }
     }
 
-    /// How long a flow had waited at its last packet that passed, if it waits.
+    /// For a waiting flow, the time from the start of its wait to the last packet that passed.
     pub(super) fn wait_of(&self, id: FlowId, now: FlowClock) -> Option<Nanos> {
         Some(self.table.entry(id)?.read(now)).filter(|flow| flow.state == State::Waiting).map(wait)
     }
 
-    /// Not for a packet core.
+    /// Counts the waiting flows. It reads the whole table, so it is not for a packet core.
     pub(super) fn sweep(&self, now: FlowClock) -> WaitingFlows {
         self.table.sweep(now).fold(WaitingFlows::default(), |all, flow| WaitingFlows {
             flows: all.flows + 1,

@@ -1,5 +1,9 @@
-//! One bottleneck under `defer`: how many places it has, and what its new flows and its waiting flows
-//! may send meanwhile.
+//! The state of one link or subscriber under `defer`. It counts the free places, and during
+//! overload polices the flows that have none: new flows in one policer, and waiting flows in
+//! another, the *trickle*.
+//!
+//! The policers' rates follow the measured load, so that protected flows keep [`PROTECTED_FLOOR`]
+//! times `min_fair_rate`. The scheme is weir's own; docs/admission.md gives its rules.
 
 use super::tickets::Tickets;
 use crate::{
@@ -13,32 +17,35 @@ use crate::{
     units::Nanos,
 };
 
-/// Waiting flows share this part of the capacity. Flows' first packets have a part of the same size,
-/// since a call's first packet looks like a flood's. New flows together always have twice this part.
+/// The part of the capacity that the trickle always has. Flows' first packets have as much again,
+/// since a call's first packet looks like a flood's. New flows together always have twice this.
 const SMALL_PART: f32 = 0.05;
 
-/// Multiples of `min_fair_rate`. A flow is protected only while each would have `PLACE`, and new flows
-/// may push protected ones down to `LEAST`. The gap is room for calls and pages that are yet to come.
-const PLACE: f32 = 1.1;
-const LEAST: f32 = 0.95;
+/// Multiples of `min_fair_rate`. A place is given only while every protected flow would have
+/// `PLACE_RATE`, and new flows may push them down to `PROTECTED_FLOOR`. The gap is room for calls
+/// and pages that are yet to come.
+const PLACE_RATE: f32 = 1.1;
+const PROTECTED_FLOOR: f32 = 0.95;
 
-/// New flows' allowance follows the load so many times faster than the averages do, since protected
-/// flows pay for each moment that it is too high. The trickle is faster by as much again.
+/// New flows' allowance follows the load this many times faster than the averages do, since
+/// protected flows suffer while it is too high. The trickle's rate is faster by the same factor
+/// again.
 const SPEED: f32 = 4.0;
 
-/// A unit of burst is this much of the allowance, and at least half a page.
+/// The policer of new flows counts its tolerance in units of burst. One unit is this long at the
+/// allowance, and at least half a page.
 const BURST_SECONDS: f32 = 0.01;
 
-/// The first packet of each flow's burst has priority, so many in step would hold calls up. They may
-/// queue for this long, or for four frames.
+/// The first packet of each flow's burst has priority in the scheduler, so many flows in step would
+/// delay calls. Such packets may fill the link for this long, or for four frames.
 const PRIORITY_SECONDS: f32 = 0.002;
 
-/// A waiting flow may put the trickle ahead by this part of the time since its last packet passed.
-/// Whoever has gone longest without is then the first to pass, however many there are.
+/// A waiting flow's tolerance in the trickle's policer is the time since its last packet passed,
+/// divided by this. So the flow that has gone longest without a packet is the first to pass.
 const TRICKLE_LEAD: u64 = 8;
 
-/// The units of burst that a packet may add to. Where new flows offer more than their allowance, the
-/// lowest rank therefore loses its packets first.
+/// How much a new flow's packet is favoured. The value is its tolerance, in units of burst, so when
+/// new flows exceed their allowance the lowest rank loses packets first.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Rank {
     /// A flow's first packet.
@@ -46,7 +53,7 @@ pub(super) enum Rank {
     /// Its flow is above the thin rate, but not yet by a page. Pages come in bursts.
     Page = 4,
     Thin = 5,
-    /// Its flow is thin, and was there before the crowd.
+    /// Its flow is thin, and has run for a while without a loss or a pause.
     Steady = 6,
 }
 
@@ -58,7 +65,7 @@ struct Traffic {
 }
 
 impl Traffic {
-    /// Returns the rate since the last call. The average takes in at `most` that much.
+    /// Returns the rate since the last call, and adds it to the average, capped at `most`.
     fn update(&self, span: Nanos, weight: f32, most: f32) -> f32 {
         let latest = self.bytes.swap(0, Relaxed) as f32 / seconds(span);
         follow(&self.average, latest.min(most), weight);
@@ -75,17 +82,17 @@ pub(crate) struct DeferState {
     trickle: Policer,
     burst_starts: Policer,
     new: Traffic,
-    /// What would give way to a protected flow: the trickle, and a flood's packets.
+    /// Traffic that a newly protected flow would displace: the trickle, and flows' first packets.
     yielding: Traffic,
-    /// In bytes a second: what protected flows can spare for new ones, and what nobody wants.
+    /// In bytes a second: the rate for new flows, and the capacity that only the trickle would use.
     allowance: AtomicF32,
     unwanted: AtomicF32,
-    /// Since the last update.
+    /// Flows that were being held back and have got a place since the last update.
     resumed_flows: AtomicU32,
     pub(super) tickets: Tickets,
 }
 
-/// Moves an average, which stays at zero or above.
+/// Blends `latest` into the average in `word`, which stays at zero or above.
 fn follow(word: &AtomicF32, latest: f32, weight: f32) {
     let mut average = word.load();
     blend(&mut average, latest, weight.min(1.0));
@@ -98,24 +105,24 @@ fn nanos(seconds: f32) -> Nanos {
 }
 
 impl DeferState {
-    /// The flows that could be given a place.
+    /// How many more flows could be protected.
     pub(in crate::admission) fn places(
         &self,
         load: &Load,
         queued_flows: u32,
         thresholds: &Thresholds,
     ) -> f32 {
-        // Pages come at random, so a dip in their load is no room. This is its standard deviation.
+        // Pages arrive at random, so one standard deviation of their load is kept free.
         let deviation = (self.new.average.load() * thresholds.page_bytes / load.window()).sqrt();
         let kept = deviation.max(SMALL_PART * load.capacity);
         let shareable = load.shareable + self.yielding.average.load() - kept;
-        // However small a subscriber's share, it has a place for one.
-        let each = (PLACE * thresholds.min_fair_rate).min(load.capacity / 2.0);
+        // However small a subscriber's share, one flow fits in it.
+        let each = (PLACE_RATE * thresholds.min_fair_rate).min(load.capacity / 2.0);
         Load { shareable, ..*load }.places(each, queued_flows)
     }
 
-    /// Follows the `latest` load, which the `average` has just taken in. Returns the places for flows
-    /// that hold no ticket.
+    /// Updates the policers from the `latest` sample, which `average` already includes, and invites
+    /// waiting flows. Returns the places that are left for flows without a ticket.
     pub(in crate::admission) fn update(
         &self,
         (average, latest): (&mut Load, &Load),
@@ -129,22 +136,23 @@ impl DeferState {
             self.yielding.update(span, weight, f32::INFINITY),
         );
         let before = self.allowance(capacity);
-        // Bytes beyond the capacity are carried to the next sample, up to the size of a page's burst.
-        // Counting more would let a crowd raise its own allowance.
+        // Bytes beyond the capacity are carried to the next sample, up to the size of a page's
+        // burst. Counting more would let a crowd raise its own allowance.
         let excess = ((new - capacity) * seconds(span)).min(thresholds.page_bytes / 4.0);
         self.count_new(excess as u32);
         let new = new.min(capacity);
         follow(
             &self.allowance,
-            new + latest.spare(LEAST * thresholds.min_fair_rate),
+            new + latest.spare(PROTECTED_FLOOR * thresholds.min_fair_rate),
             SPEED * weight,
         );
         self.new_flows.rescale(before / self.allowance(capacity), now);
-        // A step back that is too large would leave the link idle once the queue has gone.
+        // With a queue, cut the trickle by only a quarter, or the link would go idle once it
+        // drains.
         let unwanted = if has_queue { 0.75 * yielding } else { latest.shareable + yielding };
         follow(&self.unwanted, unwanted.min(capacity), SPEED * SPEED * weight);
 
-        // The measurement has not seen what these will send.
+        // These flows are about to speed up, which the average does not show yet.
         let resumed = self.resumed_flows.swap(0, Relaxed) as f32;
         average.backlogged_flows += resumed;
         let places = self.places(average, latest.backlogged_flows as u32, thresholds);
@@ -164,10 +172,10 @@ impl DeferState {
         now.0 < self.overloaded_until.load(Relaxed)
     }
 
-    /// It counts as overloaded for about one more window of its `average`.
+    /// Turns the policers on for about one more window of the `average`.
     #[inline]
     pub(in crate::admission) fn note_overload(&self, average: &Load, now: Nanos) {
-        // Seldom writing leaves the cache line with every core.
+        // Write rarely, so that the cache line stays shared between the cores.
         if !self.is_overloaded(now + nanos(SHORTEST_WINDOW / 2.0)) {
             self.overloaded_until.store((now + nanos(average.window())).0, Relaxed);
         }
@@ -191,7 +199,7 @@ impl DeferState {
         let pass = |policer: &Policer, rate: f32, units: u8| {
             policer.pass(nanos(size / rate), nanos(f32::from(units) * burst / rate), now)
         };
-        // Within their own part, first packets are taken for those of calls.
+        // While first packets keep within their own part, they rank as those of calls.
         let is_usual =
             rank == Rank::First && pass(&self.first_packets, (SMALL_PART * capacity).max(1.0), 1);
         let rank = if is_usual { Rank::Thin } else { rank };
@@ -217,7 +225,7 @@ impl DeferState {
         self.new.bytes.fetch_add(bytes, Relaxed);
     }
 
-    /// Whether a waiting flow's packet may pass, so long `after` its last did.
+    /// Whether a waiting flow's packet may pass. `after` is the time since its last one did.
     pub(super) fn pass_waiting(
         &self,
         (bytes, after): (u32, Nanos),

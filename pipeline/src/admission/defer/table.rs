@@ -1,9 +1,10 @@
-//! The flows that `defer` knows and has not protected. The table has a fixed size, in sets of one
-//! cache line. A new flow takes the entry that matters least, so a flood of one-packet flows mostly
-//! displaces itself, and never a waiting flow.
+//! The new and waiting flows of `defer`, in a four-way set-associative table of fixed size.
 //!
-//! A flow's packets come to one core as a rule. If two cores write one entry at once, a packet goes
-//! uncounted or a waiting flow loses its place in the order.
+//! A new flow replaces the entry of its set that matters least, and never a waiting flow. So a
+//! flood of one-packet flows mostly displaces itself.
+//!
+//! There is no lock, since a flow's packets normally come to one core. If two cores write one entry
+//! at once, a packet goes uncounted or a waiting flow loses its ticket.
 
 use std::cmp::Reverse;
 
@@ -24,7 +25,7 @@ fn tag(id: FlowId) -> u64 {
     id.0 & TAG | 1 << 63
 }
 
-/// From the first to be given up to the last.
+/// In order of eviction: an earlier state is replaced first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum State {
     #[default]
@@ -32,7 +33,7 @@ pub(super) enum State {
     /// It has sent one packet.
     Started,
     New,
-    /// It is new, and lost a packet to the allowance at `since`.
+    /// It is new, and the policer of new flows dropped one of its packets at `since`.
     HeldBack,
     Waiting,
 }
@@ -48,6 +49,7 @@ pub(super) struct Flow {
     pub(super) count: u32,
 }
 
+/// The first word holds the tag, the state and `last`, and the second `since` and `count`.
 #[derive(Default)]
 pub(super) struct Entry([AtomicU64; 2]);
 
@@ -109,7 +111,7 @@ impl Table {
         entries.get(matches.trailing_zeros() as usize)
     }
 
-    /// The entry that a new flow may take, unless waiting flows have all of its set.
+    /// The entry that a new flow may replace. `None` if its whole set is waiting flows.
     #[inline]
     pub(super) fn spare_entry(&self, id: FlowId, now: FlowClock) -> Option<&Entry> {
         let worth = |entry: &Entry| {
@@ -121,8 +123,8 @@ impl Table {
         (!is_waiting).then_some(entry)
     }
 
-    /// Gives the waiting flows, and empties the entries that have timed out so that the clock's wrap
-    /// cannot revive them. It reads the whole table: not for a packet core.
+    /// Gives the waiting flows, and empties the entries that have timed out so that the clock's
+    /// wrap cannot revive them. It reads the whole table: not for a packet core.
     pub(super) fn sweep(&self, now: FlowClock) -> impl Iterator<Item = Flow> {
         self.0.iter().flat_map(|set| &set.0).filter_map(move |entry| {
             let ended = |first| (first != 0 && !now.is_live(first)).then_some(0);

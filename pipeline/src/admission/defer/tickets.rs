@@ -1,5 +1,8 @@
-//! Keeps waiting flows in order without a list of them. Each holds a numbered ticket, and tickets are
-//! called in order as places come free. Numbers wrap.
+//! Gives places to waiting flows in order of arrival, without a list of them.
+//!
+//! As in a ticket lock, each waiting flow takes a number. The egress *invites* the next ticket for
+//! each free place, and the flow *redeems* its ticket with its next packet. No more tickets are
+//! redeemed than there are places. Numbers wrap.
 
 use crate::{
     admission::gate::Budget,
@@ -10,11 +13,12 @@ use crate::{
 pub(super) struct Tickets {
     next: AtomicU32,
     first_uninvited: AtomicU32,
-    /// The first of the uncalled that has sent a packet lately. If none has, a later one.
+    /// The lowest uninvited ticket whose flow has sent a packet lately, or a later number if none
+    /// has.
     first_present: AtomicU32,
-    /// The places that are kept for flows which have been called and have not answered.
+    /// The places held for tickets that are invited and not yet redeemed.
     invitations: AtomicF32,
-    /// For those that answer, however late.
+    /// The places that invited tickets may take, however late they come.
     budget: Budget,
 }
 
@@ -28,10 +32,12 @@ impl Tickets {
         self.next.fetch_add(1, Relaxed)
     }
 
-    /// Whether this ticket has been called, and there is a place. If so, it takes the place.
+    /// Takes a place if this ticket has been invited and there is one. Otherwise notes that its
+    /// flow is still there.
     pub(super) fn redeem(&self, ticket: u32) -> bool {
         let first = self.first_uninvited.load(Relaxed);
-        // After a change of subscriber, a ticket from another line can be any number.
+        // If the flow's subscriber has changed, its ticket can be any number. It then counts as
+        // invited.
         if distance(first, ticket) < 0 || distance(ticket, self.next.load(Relaxed)) <= 0 {
             return self.budget.spend();
         }
@@ -42,8 +48,9 @@ impl Tickets {
         false
     }
 
-    /// Calls a ticket for each of the `places`, and returns those that are left. Since the last time,
-    /// so many calls were `redeemed`, and this part of the others has `lapsed`.
+    /// Invites one ticket for each of the `places`, and returns the places that are left. Since the
+    /// last call, `redeemed` invitations were taken up, and the part `lapsed` of the others has
+    /// expired.
     pub(super) fn invite(&self, places: f32, redeemed: f32, lapsed: f32) -> f32 {
         self.budget.grant(places);
         let invitations = (self.invitations.load() * (1.0 - lapsed) - redeemed).max(0.0);
@@ -55,8 +62,8 @@ impl Tickets {
         (free - invited) as f32
     }
 
-    /// If there is room, passes over the first tickets that have sent nothing since the last time.
-    /// Most have given up, and any that come back count as called.
+    /// If there is room, skips the leading tickets whose flows have been silent since the last
+    /// call. Most have given up, and any that come back count as invited.
     pub(super) fn skip_absent(&self, has_room: bool) {
         let present = self.first_present.swap(self.next.load(Relaxed), Relaxed);
         if has_room && distance(self.first_uninvited.load(Relaxed), present) > 0 {

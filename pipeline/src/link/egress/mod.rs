@@ -1,4 +1,4 @@
-//! The second half of a link: queue, schedule, shape and send. It has one owner.
+//! The second half of a link: queue, schedule, shape and send. One core owns each egress.
 
 mod reload;
 mod sharded;
@@ -36,7 +36,7 @@ struct Queue {
     wire: Wire,
 }
 
-/// What lasts through a reload.
+/// The part of an egress that lasts through a reload.
 struct TxState {
     accounting: Accounting,
     tx_buffer: TxBuffer,
@@ -44,6 +44,7 @@ struct TxState {
 }
 
 impl Queue {
+    /// Splits the borrows that a call to the discipline needs.
     #[inline]
     fn open<'a>(
         &'a mut self,
@@ -68,9 +69,11 @@ impl Queue {
     }
 }
 
+/// Queues the bursts that ingresses deliver, and sends them at the link's rate.
 pub struct Egress {
     queue: Queue,
-    /// On a link with subscribers. It takes the place of `shaper` and `idle`.
+    /// On a link with subscribers. It then has the link's pacer, and `shaper` and `idle` are not
+    /// used.
     tree: Option<Box<Tree>>,
     tx_state: TxState,
     shaper: Pacer,
@@ -152,7 +155,8 @@ impl Egress {
         }
     }
 
-    /// Shards tell it only at each sample, which is when they add up their queues.
+    /// Tells admission that the queue has changed. Shards do so only at each sample, when their
+    /// queues are added up.
     #[inline]
     fn tell_gate(&mut self, now: Nanos) {
         let Queue { tables, discipline, pool, .. } = &self.queue;
@@ -162,7 +166,8 @@ impl Egress {
         }
     }
 
-    /// Packets that the idle link had time to send since the last poll need not be queued.
+    /// Sends a burst without queueing it, if the idle link had time for it since the last poll.
+    /// Returns the packets that it sent.
     #[inline]
     fn cut_through(&mut self, burst: &Burst, now: Nanos, frames: &mut impl Frames) -> Selection {
         let (discipline, mut cx, tx_buffer) = self.queue.open(now, frames, &mut self.tx_state);
@@ -267,8 +272,8 @@ impl Egress {
         queued.then(|| match self.shard_state {
             Some(_) => self.next_departure_as_shard(),
             None if self.idle => self.shaper.ready.max(self.queue.discipline.ready_at()),
-            // Even if all its packets are held back, it must find that out, or it would take the
-            // wait for lost time and make it up.
+            // Even if class shapers hold every packet back, the egress must run then and see that
+            // it is idle. Otherwise it would take the wait for a stall, and make up the time.
             None => self.shaper.ready,
         })
     }
@@ -293,12 +298,13 @@ impl Egress {
         Congestion { active_flows, ..self.indicators.latest }
     }
 
+    /// What this shard has counted for a site or a subscriber.
     pub fn usage(&mut self, place: Place) -> Usage {
         self.tree.as_ref().and_then(|tree| tree.usage(place)).unwrap_or_default()
     }
 
-    /// Shows the flow, length and wait of each packet in `slots` of the buffer's places, from
-    /// `first` on. False once there are no more places.
+    /// Shows the flow, length and wait of each packet in `slots` entries of the buffer, from
+    /// `first` on. False once there are no more entries.
     pub fn inspect_queue(
         &self,
         (first, slots): (usize, usize),

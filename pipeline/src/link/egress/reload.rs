@@ -1,8 +1,8 @@
-//! Changing an egress's configuration while it forwards. The new egress is built elsewhere and
-//! the old one is freed elsewhere; in between, a little is done on every poll.
+//! Reloads an egress while it forwards. The new egress is built, and the old one freed, off the
+//! packet core. In between, a little is done on each poll, and no flow is reordered.
 //!
-//! Subscribers' packets stay where they are, and their tree takes up the differences. Any other
-//! packets are moved across.
+//! Subscribers' packets stay where they are, and their tree applies the differences. Any other
+//! packets are moved from the old scheduler to the new.
 
 use std::{mem, sync::Arc};
 
@@ -15,7 +15,8 @@ use crate::{
     units::Nanos,
 };
 
-/// How much of a reload is done between two bursts. More packets than arrive meanwhile.
+/// How many packets are moved between two bursts. It exceeds what can arrive meanwhile, so a reload
+/// ends.
 const PACKETS_MOVED_PER_CALL: usize = 4 * BURST;
 
 /// How far a reload has come.
@@ -23,19 +24,20 @@ pub(super) enum Reload {
     None,
     /// The old egress is giving up its packets. Arrivals join it, to keep their order.
     Packets(Box<Egress>),
-    /// The tree is taking up the new plans.
+    /// The tree is applying the new plans.
     Plans(Box<Egress>),
     Done(Box<Egress>),
 }
 
-/// A packet that is first of its flow. There may be more although it finds none.
+/// Takes out a packet that is first of its flow. `None` does not prove that the queues are empty.
 pub(super) fn drain_one(
     (discipline, tree): (&mut dyn Discipline, &mut Option<Box<Tree>>),
     cx: &mut Context,
 ) -> Option<Queued> {
     discipline.drain_one(cx).or_else(|| {
         let (packet, arrived) = tree.as_mut()?.drain_one(cx)?;
-        // A tree keeps no classes, so this one is for nobody's.
+        // A tree does not store classes. This number is no class's, so it is renumbered as
+        // unmatched.
         Some(Queued::new(Packet { class: ServiceClass::FIRST - 1, ..packet }, arrived, cx.wire))
     })
 }
@@ -62,6 +64,7 @@ impl Egress {
         self.reload = Reload::Packets(old);
     }
 
+    /// The old egress, once the reload is done. Free it off the packet core.
     pub fn take_retired(&mut self) -> Option<Box<Self>> {
         match mem::replace(&mut self.reload, Reload::None) {
             Reload::Done(old) => Some(old),
@@ -128,6 +131,7 @@ impl Egress {
         }
     }
 
+    /// Queues a packet from an earlier configuration under this one.
     fn requeue(&mut self, mut arrival: Queued, now: Nanos, frames: &mut dyn Frames) {
         let frame = frames.head(arrival.packet.handle);
         self.queue.tables.renumber(&mut arrival.packet, frame, now);

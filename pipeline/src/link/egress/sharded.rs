@@ -12,7 +12,8 @@ use crate::{
     units::{Backlog, Nanos},
 };
 
-/// More than [`SPARE`], or capacity could never be seen to go spare.
+/// The unused time that an idle shard may make up. It must exceed [`SPARE`], or no shard would ever
+/// see spare capacity.
 const IDLE_CREDIT: Nanos = Nanos(2 * SPARE.0);
 
 pub(super) struct ShardState {
@@ -33,7 +34,7 @@ impl ShardState {
 }
 
 impl Egress {
-    /// Catches up with the other shards.
+    /// Reconciles the link's pacer and the virtual time with the other shards'.
     fn sync_with_peers(&mut self, now: Nanos) -> PeerView {
         let (Some(shard_state), Some(shard)) =
             (&mut self.shard_state, self.queue.discipline.as_shard())
@@ -72,7 +73,7 @@ impl Egress {
         self.report(progress.backlogged_flows, progress.active_flows);
     }
 
-    /// Shows the first shard this one's part in the link's indicators.
+    /// Publishes this shard's totals for the first shard, which measures the whole link.
     #[inline]
     pub(super) fn report(&self, backlogged_flows: u32, active_flows: u32) {
         let (Some(shard_state), backlog) = (&self.shard_state, self.backlog()) else { return };

@@ -1,8 +1,11 @@
-//! Remembers, for a moment, the subscriber and host of each protected flow. Most packets then read
-//! one cache line in place of the address table and the protected flow list. It is the microflow
-//! cache of Pfaff and others, "The Design and Implementation of Open vSwitch".
+//! Caches the subscriber and host of each protected flow for a fraction of a second. Most packets
+//! then read one cache line instead of the address table and the protected flow list.
 //!
-//! A live entry is never evicted, so a crowd of flows cannot churn it. They take the long way.
+//! A live entry is never evicted, so a flood of flows cannot churn the cache: those that find no
+//! room take the slow path.
+//!
+//! Source: the microflow cache of Pfaff and others, "The Design and Implementation of Open
+//! vSwitch".
 
 use crate::{
     base::prefetch::prefetch,
@@ -31,7 +34,7 @@ struct CacheLine {
 pub(super) struct FlowCache {
     /// A power of two.
     lines: Box<[CacheLine]>,
-    /// How far its clock is ahead. Moving that on empties the cache.
+    /// Added to the time. Raising it expires every entry at once.
     lead: u32,
     now: u32,
     life: u32,
@@ -96,7 +99,7 @@ impl FlowCache {
         let (position, tag) = (self.position(flow), tag(flow, dscp));
         let line = &self.lines[position];
         let free = matches(line.written.map(|written| self.is_live(written).into()), 0);
-        // Its own way comes before any other, so that no flow is there twice.
+        // Prefer the way that already has this tag, so that no flow is there twice.
         let way = (matches(line.tags, tag) | free << WAYS).trailing_zeros() as usize;
         if way < 2 * WAYS {
             let (line, way) = (&mut self.lines[position], way % WAYS);

@@ -30,7 +30,7 @@ use crate::{
 /// One packet in about this many is looked at closely, to find the busiest flows.
 const SAMPLE_EVERY: u64 = 256;
 
-/// What the stages work on. It lasts through a reload.
+/// The burst in progress, and what the stages note about it. It lasts through a reload.
 struct BurstScratch {
     burst: Burst,
     /// The burst's packets that have not been dropped.
@@ -40,11 +40,12 @@ struct BurstScratch {
     ipv6: Selection,
     /// Those that did not need the whole parser.
     plain: Selection,
-    /// Of each packet, on a link with subscribers.
+    /// Each packet's host and tin, on a link with subscribers.
     hosts: [HostAndMark; BURST],
-    /// Those that keep within a reservation, until they have their service.
+    /// Those that conform to a reservation. They skip admission.
     within_reservation: Selection,
-    /// A frame's length has changed or is out of range, it is a pause frame, or it is diverted.
+    /// The burst needs [`Self::finish_frames`]: some frame has changed length, has a length that
+    /// the port may refuse, is a pause frame, or is diverted.
     irregular: bool,
     accounting: Accounting,
     random: Random,
@@ -53,6 +54,7 @@ struct BurstScratch {
     unknown_addresses: HeavyHitters<(Family, u128)>,
 }
 
+/// Takes received frames through the stages, and delivers those that remain to an egress.
 pub struct Ingress {
     tables: Arc<Tables>,
     signals: Signals,
@@ -91,8 +93,9 @@ impl Ingress {
         }
     }
 
-    /// Says that each shard has a receive queue on its core, and that this one's is `shard`. Flows
-    /// and subscribers that RSS has spread then stay where they are, which is much cheaper than changing cores.
+    /// Says that each shard's core has a receive queue, and that this ingress runs on `shard`'s.
+    /// Flows and subscribers that RSS has spread then stay on their core, which is much cheaper
+    /// than a hand-off.
     pub fn stay_on(&mut self, shard: usize) {
         self.local_shard = Some(shard).filter(|&shard| shard < self.tables.settings.shards());
     }
@@ -260,7 +263,7 @@ impl BurstScratch {
         while let Some(packet) = self.burst.packets().get(self.until_sample) {
             let key = tables.headers(frames.head(packet.handle), packet.length, now).key;
             self.busiest_flows.count(key, packet.flow.0, u64::from(packet.length) * SAMPLE_EVERY);
-            // Random gaps, so that traffic with a rhythm is not always caught at the same beat.
+            // The gaps are random, so that periodic traffic is sampled fairly.
             self.until_sample += 1 + self.random.below(2 * SAMPLE_EVERY - 1) as usize;
         }
     }
@@ -294,7 +297,7 @@ impl BurstScratch {
                 at.count_new(mem::take(&mut new_bytes));
             }
         }
-        // Every core counts in the link's line, so that is done once a burst.
+        // All cores share the link's counter, so it is written once a burst.
         link.count_new(new_bytes);
     }
 

@@ -13,9 +13,11 @@ use crate::{
 };
 
 impl BurstScratch {
-    /// Makes the descriptors, and returns the IP bytes in them. `note` is told each packet's place
-    /// and flow, and a plain one's mark, as soon as they are known, so that it can start a look-up.
-    /// Unless it `EXPECTS_TAGS`, as subscribers' frames have, untagged IPv4 gets a loop to itself.
+    /// Makes the descriptors, and returns the IP bytes in them. `note` gets each packet's index,
+    /// flow and (on the fast path) DSCP as soon as they are known, so that it can prefetch.
+    ///
+    /// The first loop parses untagged IPv4. With `EXPECTS_TAGS`, as on subscribers' links, it also
+    /// locates the IP header of the other frames.
     #[inline(always)]
     pub(super) fn parse<const EXPECTS_TAGS: bool>(
         &mut self,
@@ -115,7 +117,8 @@ impl BurstScratch {
         ip_bytes
     }
 
-    /// `plain` gives the flow, mark and IP length of the frames that it knows. Returns their IP bytes.
+    /// `plain` gives the flow, mark and IP length of the frames that it knows. Returns their IP
+    /// bytes.
     #[inline(always)]
     fn parse_each(
         &mut self,

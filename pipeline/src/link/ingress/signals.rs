@@ -63,8 +63,8 @@ impl BurstScratch {
     }
 }
 
-/// Moves packets up to a class that their routes name, if it comes before the one that they have,
-/// is not before `first`, and its other conditions hold.
+/// Moves a packet to the class that its route names, if that class is from `first` on, comes before
+/// the packet's present class, and has no other condition that fails.
 #[inline(never)]
 pub(super) fn classify_by_route(
     (packets, chosen): (&mut [Packet; BURST], Selection),

@@ -113,6 +113,7 @@ impl BurstScratch {
         }
     }
 
+    /// For a packet that the first probe of the address table missed.
     #[inline(never)]
     fn find_subscriber_slowly(
         &mut self,
@@ -139,7 +140,7 @@ impl BurstScratch {
         }
     }
 
-    /// From here on, a packet's flow is its key within its home.
+    /// Packs each packet's host and tin into its `flow`, from which the egress makes a `HomeKey`.
     #[inline(never)]
     pub(super) fn make_home_keys(&mut self, tables: &Tables, frames: &impl Frames) {
         let packets = &mut self.burst.packets;

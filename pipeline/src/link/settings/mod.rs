@@ -24,6 +24,7 @@ use crate::{
 
 const MIN_RESERVED_PACKETS: u32 = 2048;
 
+/// The keys of a link. The keys of a stage are declared in that stage's own module.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct LinkSettings {
@@ -201,7 +202,7 @@ impl LinkSettings {
         queues::lay_out(&self.scheduler, classes, Queueing { aqm, ..plain })
     }
 
-    /// The places for reserved packets, beside a buffer of so many.
+    /// How many reserved packets may be queued, in addition to a buffer of `buffer` packets.
     pub(crate) fn reserved_packets(&self, buffer: u32) -> u32 {
         self.reservations.as_ref().map_or(0, |_| (buffer / 2).max(MIN_RESERVED_PACKETS))
     }

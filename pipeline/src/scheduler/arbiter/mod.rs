@@ -1,6 +1,7 @@
-//! Whose turn it is among weighted queues. The queues may be flows' or classes'.
+//! An *arbiter* chooses which of several weighted queues sends next. It holds no packets, and knows
+//! the queues, which may be flows' or classes', only by number.
 //!
-//! A queue is charged for a packet only when it is sent, so a drop costs it no service.
+//! A queue is charged for a packet only when that is sent, so a drop costs it no service.
 
 #[cfg(test)]
 mod tests;
@@ -32,23 +33,28 @@ pub(super) enum Forget {
 }
 
 pub(super) trait Arbiter: Send {
-    /// Whether a queue that empties stays known until [`Self::forget`] names it.
+    /// Whether a queue that empties keeps its state, and so its number, until [`Self::forget`]
+    /// returns it.
     fn remembers(&self) -> bool;
 
-    /// A queue that had nothing to send now has.
+    /// An empty queue has got a packet.
     fn join(&mut self, queue: u32, entitlement: &Entitlement, head: Head);
 
+    /// The queue that is to send next, or `None` if all are empty. The caller takes one packet from
+    /// it, and then calls [`Self::served`].
     fn next(&mut self) -> Option<u32>;
 
-    /// Fills `queues` with those whose turns are likely to come next, and loads their state.
+    /// Fills `queues` with those that are likely to be served next, and loads their state.
     fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32];
 
-    /// The queue that [`Self::next`] chose has sent `cost` bytes.
+    /// The queue that [`Self::next`] chose has sent `cost` bytes. `head` is its next packet, or
+    /// `None` if it is now empty.
     fn served(&mut self, queue: u32, cost: u32, head: Option<Head>);
 
-    /// Any queue has lost its head without sending it.
+    /// A queue has had its first packet dropped. `head` is as for [`Self::served`].
     fn head_dropped(&mut self, queue: u32, head: Option<Head>);
 
+    /// Forgets one empty queue, and returns its number for reuse.
     fn forget(&mut self, _which: Forget) -> Option<u32> {
         None
     }

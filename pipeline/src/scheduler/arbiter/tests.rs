@@ -16,7 +16,7 @@ use crate::{
 
 const MAX_COST: u64 = 1538;
 
-/// Queues of costs, and whoever gives them turns.
+/// Queues of costs, and their arbiter.
 struct Queues<T> {
     arbiter: T,
     packets: Vec<VecDeque<u32>>,

@@ -1,12 +1,14 @@
-//! Priority Fair Queueing: Kortebi, Oueslati and Roberts, "Cross-protect", section III.
+//! Priority Fair Queueing: start-time fair queueing in which a flow's packets have priority for as
+//! long as the flow stays below the fair rate. Backlogged flows share the rest equally.
 //!
-//! It is start-time fair queueing in which a flow's packets go to the head of the line for as long
-//! as the flow stays below the fair rate. The paper's one PIFO is kept as a FIFO of priority
-//! packets, a FIFO for each flow, and a PIFO of the flows; the order of service is the same.
+//! The paper's one push-in first-out queue (PIFO) is kept as a FIFO of priority packets, a FIFO for
+//! each flow, and a PIFO of the flows. The order of service is the same.
 //!
 //! It departs from the paper in two ways. A packet gets its tag when it becomes its flow's head,
 //! not when it arrives, so a dropped packet costs its flow no service. And [`drop_rule`] says which
 //! packet is dropped.
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Cross-protect", section III.
 
 mod settings;
 mod shard;

@@ -1,10 +1,15 @@
-//! Core-Stateless Fair Queueing and its modified form, with minimum guarantees: Pelsser and De
-//! Cnodder, "Improvements to Core Stateless Fair Queueing", figures 1, 2, 3 and 7.
+//! Core-Stateless Fair Queueing, and its modified form, with minimum guarantees. An edge labels
+//! each packet with its flow's rate. Every box estimates a fair share, and drops with the
+//! probability 1 − share / label, so that no flow keeps more than the share on average.
 //!
-//! It departs from the figures. Nothing is dropped until the link is first congested. The packet
-//! that ends a quiet window counts in it, so the fair share is never zero. The share stays within
-//! the link's rate, and is scaled without the guaranteed traffic. Each overflow of the buffer
-//! lowers it a little, as in the original of Stoica, Shenker and Zhang.
+//! Source: Pelsser and De Cnodder, "Improvements to Core Stateless Fair Queueing", figures 1, 2, 3
+//! and 7. It departs from them as follows:
+//!
+//! - Nothing is dropped until the link is first congested.
+//! - The packet that ends a quiet window counts in it, so the fair share is never zero.
+//! - The share stays within the link's rate, and is scaled without the guaranteed traffic.
+//! - Each overflow of the buffer lowers it a little, as in the original of Stoica, Shenker and
+//!   Zhang.
 
 use serde::Deserialize;
 

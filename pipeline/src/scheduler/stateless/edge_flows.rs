@@ -1,5 +1,5 @@
-//! An edge's rates of recent flows, in a table of fixed size. A new flow takes the place of the
-//! slowest of a few, so a crowd of small flows cannot make the edge forget a fast one.
+//! An edge's rates of recent flows, in a table of fixed size. A new flow replaces the slowest of a
+//! few, so a crowd of small flows cannot make the edge forget a fast one.
 
 use super::rate_estimator::Averaging;
 use crate::{base::prefetch::prefetch, packet::FlowId, units::Nanos};

@@ -26,7 +26,8 @@ use crate::{
 use edge_flows::{EdgeFlows, FlowRates};
 use rate_estimator::Averaging;
 
-/// A box's place in the domain. Without one, it is edge and egress together and no label leaves it.
+/// A box's position in the domain. Without one, it is edge and egress together and no label leaves
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Role {
@@ -152,8 +153,8 @@ impl<S: Scheme> Stateless<S> {
         )
     }
 
-    /// Gives the frame the form in which it will leave, and finds its label. `None` if the port
-    /// could not send it.
+    /// Pushes or pops the frame's label as the box's role requires, and returns the label to judge
+    /// it by. `None` if the port could not send the result.
     #[inline]
     fn apply_role(&mut self, arrival: &mut Queued, cx: &mut Context) -> Option<Label> {
         let Some(role) = self.role else { return Some(self.measure(arrival, cx)) };

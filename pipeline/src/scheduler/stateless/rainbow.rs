@@ -1,13 +1,18 @@
-//! Rainbow Fair Queueing: Cao, Wang and Zegura, "Rainbow Fair Queueing: Fair Bandwidth Sharing
-//! Without Per-Flow State", sections III and V.
+//! Rainbow Fair Queueing. An edge divides each flow into layers by rate, and labels each packet
+//! with a layer's colour. A congested box drops all colours above a threshold, which holds every
+//! flow to the same rate.
 //!
 //! An application's own colours are kept by stacking them: a flow's green packets fill its lowest
 //! layers, its yellow ones the next and its red ones the top, so no layer exceeds its average rate.
 //!
-//! It departs from Figure 5. An overflow counts as growth of the queue, which could otherwise stay
-//! full for ever. The threshold is held to the largest colour seen only when it falls, so an
-//! uncongested link drops nothing from a flow that speeds up. Each look at the load measures the
-//! time since the last, and after a silence the threshold rises by several layers.
+//! Source: Cao, Wang and Zegura, "Rainbow Fair Queueing: Fair Bandwidth Sharing Without Per-Flow
+//! State", sections III and V. It departs from Figure 5 as follows:
+//!
+//! - An overflow counts as growth of the queue, which could otherwise stay full for ever.
+//! - The threshold is held to the largest colour seen only when it falls, so an uncongested link
+//!   drops nothing from a flow that speeds up.
+//! - Each check of the load covers the time since the last, and after a silence the threshold rises
+//!   by several layers.
 
 use serde::Deserialize;
 
@@ -172,7 +177,8 @@ impl Rainbow {
             let interval = self.longest_interval.0 as f64 * load.powi(4).clamp(1.0 / 16.0, 1.0);
             self.interval = Nanos(interval as u64);
             if load < 1.0 {
-                // A silence makes up for the looks that no packet came to take.
+                // The load is checked only when a packet comes, so make up the checks that a
+                // silence missed.
                 let looks = (elapsed.0 / self.longest_interval.0).clamp(1, 255) as u8;
                 self.cut = self.cut.saturating_add(looks).min(self.layer_rates.top);
             }

@@ -1,6 +1,7 @@
-//! Drops a queued TCP acknowledgement that later ones have made needless: Høiland-Jørgensen, Täht
-//! and Morton, "Piece of CAKE", section III-D. Two must be needless before the older goes, so the
-//! sender still hears often enough to keep its clock.
+//! Drops a queued TCP acknowledgement that later ones have made needless. Two must be needless
+//! before the older goes, so the sender still gets enough to keep its ACK clock running.
+//!
+//! Source: Høiland-Jørgensen, Täht and Morton, "Piece of CAKE", section III-D.
 
 use super::descriptors::{Descriptor, Descriptors, PacketQueue};
 use crate::packet::{Frames, Packet, tcp_ack::TcpAck};
@@ -28,7 +29,7 @@ pub(super) fn displace(
             let older = may_be_pure.then(|| parse(&packet))??;
             newest.supersedes(&older).then_some((nth, older))
         });
-    // One that is the last with its ECN flags tells the sender something that the next does not.
+    // Drop only an ACK whose successor has the same ECN flags, since a change in them is a signal.
     let mut candidate = needless.next()?;
     let (nth, _) = needless.find_map(|next| {
         let older = std::mem::replace(&mut candidate, next);

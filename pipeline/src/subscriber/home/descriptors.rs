@@ -1,8 +1,8 @@
 //! The fixed store of subscribers' queued packets, and first-in first-out queues threaded through
 //! it. A descriptor holds all that sending its packet needs.
 //!
-//! Places are given out in order, round and round (next fit). So packets that arrive together, as
-//! TCP's do, share cache lines, and are fetched together when they leave.
+//! Entries are allocated in order of address, wrapping round (next fit). So packets that arrive
+//! together, as TCP's do, share cache lines, and are fetched together when they leave.
 
 use std::hint::select_unpredictable;
 
@@ -15,7 +15,7 @@ use crate::{
 const LENGTH_BITS: u32 = 22;
 pub(crate) const MAX_LENGTH: u32 = (1 << LENGTH_BITS) - 1;
 
-/// There is a spare place for so many packets, so that a free one is never far to seek.
+/// There is one spare entry for so many packets, so that the search for a free one is short.
 const PACKETS_PER_SPARE: u32 = 8;
 const MIN_WORDS: usize = 8;
 
@@ -41,7 +41,7 @@ impl Descriptor {
         self.sizes & MAX_LENGTH
     }
 
-    /// As much of the packet as is still known.
+    /// The packet, with only the fields that a descriptor keeps.
     #[inline(always)]
     pub(crate) fn packet(&self) -> Packet {
         let ip_offset = (self.sizes >> LENGTH_BITS) as u16;
@@ -59,14 +59,14 @@ struct Entry {
 #[derive(Default)]
 pub(crate) struct Descriptors {
     entries: Vec<Entry>,
-    /// A bit for each place that is free, apart from those in `current_free`.
+    /// A bit for each free entry, except those in `current_free`.
     free: Vec<u64>,
-    /// The free places that were taken from one word of `free`, and the first place of that word.
+    /// The word of `free` that is being allocated from, and the index of its first entry.
     current_free: u64,
     current_first: u32,
     capacity: u32,
-    /// In frames' own bytes, which no reload changes. Whoever adds or takes packets keeps it, and
-    /// may do so for several at once.
+    /// Counted in frame lengths, which no reload changes. The callers of `push` and `pop` keep it
+    /// up to date, so that they can do so once for several packets.
     pub(crate) backlog: Backlog,
     /// The queues that have packets.
     pub(crate) busy_queues: u32,
@@ -90,7 +90,7 @@ impl Descriptors {
         self.entries.len()
     }
 
-    /// The packets in some of the places, with how long each has waited.
+    /// The packets in some of the entries, with how long each has waited.
     pub(crate) fn packets(
         &self,
         (first, entries): (usize, usize),
@@ -118,7 +118,8 @@ impl Descriptors {
 
     #[cold]
     fn take_next_word(&mut self) {
-        // It goes round no more of the store than it needs, so that more stays in the cache.
+        // Wrap round early while the backlog is small, so that the entries in use stay in the
+        // cache.
         let needed = (2 * self.backlog.packets as usize / 64 + MIN_WORDS).min(self.free.len());
         let after = self.current_first as usize / 64 + 1;
         let Some(word) =
@@ -130,7 +131,7 @@ impl Descriptors {
             (std::mem::take(&mut self.free[word]), word as u32 * 64);
     }
 
-    /// Starts loading a place, which may lie across two cache lines.
+    /// Starts loading an entry, which may lie across two cache lines.
     #[inline(always)]
     fn prefetch(&self, index: u32) {
         if let Some(index) = self.entries.get(index as usize) {

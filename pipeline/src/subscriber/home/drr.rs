@@ -1,10 +1,12 @@
-//! A home with many flows, or marked ones: deficit round robin among the hosts of each tin, and
-//! among the flows of each host. A flow's first quantum goes ahead of the line, as in Kortebi,
-//! Oueslati and Roberts, "Implicit service differentiation using deficit round robin".
+//! The queue of a home with many flows, or marked ones. It chooses a tin, then a host in it and a
+//! flow of that host, both by deficit round robin. A new flow's first quantum has priority.
 //!
-//! A flow that runs empty stays listed until its next turn. So only a quantum of it can go ahead
-//! in a round, and all of it only if it is below its fair rate. Flows and hosts live in tables that
-//! all of a shard's homes share.
+//! A flow that runs empty stays listed until the round reaches it again. So it has priority for at
+//! most one quantum in a round, which covers all its packets only if it is below its fair rate.
+//! Flows and hosts live in tables that all of a shard's homes share.
+//!
+//! Source: Kortebi, Oueslati and Roberts, "Implicit service differentiation using deficit round
+//! robin".
 
 use super::{
     Departure, HomeProgress, Sent,
@@ -40,12 +42,12 @@ pub(super) struct Flow {
 
 const IS_BACKLOGGED: u32 = 1 << 31;
 
-/// A host is a different one in each tin.
+/// One address on the subscriber's side, within one tin.
 #[derive(Default)]
 struct Host {
-    /// Those past their first quantum. The host is listed while it has any.
+    /// Its flows that are past their first quantum. The host is in the round while it has any.
     flows: List,
-    /// New ones as well.
+    /// How many flows it has, new ones included.
     all_flows: u32,
     deficit: i32,
     next: u32,
@@ -175,7 +177,7 @@ impl Drr {
         tables.flows.find(self.id(key.flow))
     }
 
-    /// What a flow, or one that is not listed, may still send ahead of the line.
+    /// What a flow, or one that is not listed, may still send with priority.
     #[inline]
     pub(super) fn priority_quantum(
         &self,
@@ -215,7 +217,7 @@ impl Drr {
         &mut self.tins[tin as usize].packets
     }
 
-    /// The flow to serve, its tin, and whether it is ahead of the line.
+    /// The flow to serve, its tin, and whether it has priority.
     #[inline(never)]
     fn next(&mut self, tables: &mut DrrTables) -> Option<(u32, Tin, bool)> {
         let tin = self.clocks.choose(|tin| self.tins[tin as usize].packets > 0)?;

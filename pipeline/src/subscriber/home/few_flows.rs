@@ -1,9 +1,13 @@
-//! The common home: up to four unmarked flows, held in the home itself.
+//! The queue of the common home: up to four unmarked flows, each in a *way* of the home's own
+//! arrays.
 //!
-//! It is deficit round robin without the list. Among four, taking the flow with the largest deficit
-//! needs no branch. A flow that has used less than its share keeps a positive deficit, and so goes
-//! first. A packet costs its flow as many times its size as its host has busy flows, so that hosts
-//! share first, as in CAKE's `dual-dsthost` and `dual-srchost`.
+//! It is deficit round robin without the list: the flow with the largest deficit sends, and among
+//! four that takes no branch. A flow that has used less than its share keeps a positive deficit,
+//! and so goes first. A packet costs its size times the number of its host's busy flows, so that
+//! hosts share equally.
+//!
+//! Source of the last rule: `dual-dsthost` and `dual-srchost` in Høiland-Jørgensen, Täht and
+//! Morton, "Piece of CAKE".
 
 use super::{
     Departure, Sent,
@@ -17,7 +21,8 @@ use crate::{
     table::four_ways::{WAYS, matches},
 };
 
-/// Puts a way behind all that have packets, and leaves its deficit in the bits below.
+/// Subtracted from the rank of an empty way, so that it loses to every busy one. The bits below
+/// keep its deficit.
 const EMPTY: i32 = 1 << 30;
 
 /// The fields that every packet needs come first.
@@ -82,7 +87,8 @@ impl FewFlows {
         (0..WAYS).filter(|&way| self.busy >> way & 1 == 1 || self.deficits[way] <= 0).count() as u32
     }
 
-    /// For each way, its deficit above its number, less [`EMPTY`] unless it is among `ways`.
+    /// Each way's rank: its deficit times four plus its number, so that the largest rank names its
+    /// way. [`EMPTY`] is subtracted for those not in `ways`.
     #[inline(always)]
     fn ranks(&self, ways: u8) -> [i32; WAYS] {
         static OFFSETS: [[i32; WAYS]; 1 << WAYS] = {
@@ -144,7 +150,8 @@ impl FewFlows {
             self.judge(way, busy, aqm, (store, counts), cx);
             (harmless_wait, judged_from) = (0, HomeAqm::UNMANAGED);
         };
-        // As many rounds have passed as it took for the last flow to have its turn.
+        // Give every way the bytes by which the last flow served was in debt. That stands for the
+        // rounds that have passed.
         let quanta = (-(last_rank >> 2)).max(0);
         self.deficits = ranks.map(|rank| (deficit_in(rank) + quanta).min(priority_quantum));
         self.busy = busy;
@@ -168,6 +175,7 @@ impl FewFlows {
     }
 }
 
+/// The inverse of [`FewFlows::ranks`]: the shifts drop [`EMPTY`] and the way's number.
 #[inline(always)]
 fn deficit_in(rank: i32) -> i32 {
     rank << 2 >> 4

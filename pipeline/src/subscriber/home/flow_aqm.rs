@@ -24,20 +24,22 @@ pub(super) struct FlowAqm {
 }
 
 impl FlowAqm {
-    /// Whether a packet that has not waited long can leave without this being told.
+    /// Whether it has nothing to track, so that a prompt packet can leave without
+    /// [`HomeAqm::judge`].
     #[inline(always)]
     pub(super) fn is_at_rest(&self) -> bool {
         self.cobalt.is_at_rest() && self.limit.is_at_rest()
     }
 }
 
-/// What a home's queue management goes by during one visit.
+/// The parameters of a home's AQM during one visit.
 #[derive(Clone, Copy)]
 pub(crate) struct HomeAqm<'a> {
     pub(crate) aqm: &'a Aqm,
     /// In ticks. A packet that has waited less gives no cause for a mark or a drop.
     pub(crate) harmless_wait: u32,
-    /// Its plan, and its share of the sites above in bytes a millisecond. Its flows get the slower.
+    /// The subscriber's plan, and their share of the sites above in bytes a millisecond. The slower
+    /// of the two sets CoDel's target.
     pub(crate) plan: ByteTime,
     pub(crate) share: u32,
 }
@@ -48,8 +50,9 @@ impl HomeAqm<'_> {
     pub(crate) const NONE: Self =
         Self { aqm: &Aqm::None, harmless_wait: Self::UNMANAGED, plan: ByteTime::ZERO, share: 0 };
 
-    /// Judges the first packet of `queue`, which is about to leave, and the next if that is dropped.
-    /// Dropped ones leave the store's backlog. The home has so many busy `flows`, and the `others` in this tin so many packets.
+    /// Judges the first packet of `queue`, which is about to leave, and the next if that is
+    /// dropped. It takes dropped packets off the store's backlog. `flows` is the home's busy flows,
+    /// and `others` the packets that the rest of this tin has queued.
     #[inline(never)]
     pub(super) fn judge(
         &self,
@@ -79,8 +82,8 @@ impl HomeAqm<'_> {
             let mut signal = codel.signal(is_due, sojourn);
             let is_unresponsive =
                 state.limit.is_unresponsive(has_more && is_late, codel.interval, cx.now);
-            // A flow's last packet is no queue, and losing it could cost TCP a time-out. Nor may
-            // a drop leave the tin empty, which would cost it its next turn.
+            // Never drop a flow's last packet, whose loss could cost TCP a time-out. Nor leave the
+            // tin empty, or it would miss its next chance to send.
             if is_unresponsive && has_more && sojourn > too_long {
                 signal = Signal::Drop;
             } else if is_unresponsive || !has_more || queue.packets + others <= 2 {

@@ -1,5 +1,5 @@
-//! What a home needs to know of a packet. The ingress packs it into the place of the flow's hash,
-//! so that the egress need not read the frame.
+//! What a home needs to know of a packet. The ingress packs it into
+//! [`crate::packet::Packet::flow`], so that the egress need not read the frame.
 
 use super::tins::Tin;
 use crate::{
@@ -35,7 +35,7 @@ impl HostAndMark {
 pub(crate) struct HomeKey {
     /// Never zero. Within one home, 32 bits are taken for the flow itself.
     pub(super) flow: u32,
-    /// With the tin, since a host is a different one in each.
+    /// The host's hash with the tin in its low bits, since a host counts separately in each tin.
     pub(super) host: u32,
 }
 

@@ -1,5 +1,5 @@
-//! One subscriber's queue, while they have one. Tins share first, then hosts, then flows, and a flow
-//! that stays below its share goes ahead of the line.
+//! A *home* is one subscriber's queue, which exists only while they have packets waiting. It shares
+//! their rate among tins, then hosts, then flows. A flow that stays below its share has priority.
 //!
 //! A home starts as [`FewFlows`], and becomes a [`Drr`] when it gets a fifth flow or a marked one.
 //! It forgets its flows when it runs empty.
@@ -36,7 +36,7 @@ pub(crate) struct Store {
     pub(crate) descriptors: Descriptors,
     drr: DrrTables,
     counts: Counts,
-    /// The bytes that a new flow may send ahead of the line.
+    /// The bytes that a new flow may send with priority.
     pub(crate) priority_quantum: i32,
 }
 
@@ -58,7 +58,7 @@ pub(crate) struct Flow(u32);
 /// What a home of many flows counts for admission. Both wrap.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HomeProgress {
-    /// A backlogged flow has one in each round.
+    /// The quanta given to backlogged flows: one to each in every round.
     quanta: u32,
     priority_bytes: u32,
 }
@@ -66,11 +66,11 @@ pub(crate) struct HomeProgress {
 /// A packet that leaves a home.
 pub(crate) struct Departure {
     pub(crate) packet: Descriptor,
-    /// It went ahead of the line.
+    /// It went with priority.
     pub(crate) has_priority: bool,
 }
 
-/// What whoever sent it answers.
+/// The sender's reply to a [`Departure`].
 pub(crate) struct Sent {
     /// What its flow is to be charged.
     pub(crate) cost: u32,
@@ -85,7 +85,7 @@ pub(crate) struct Home {
     pub(crate) bytes: u32,
     /// Its buffer, in bytes.
     pub(crate) limit: u32,
-    /// What all that it has sent has cost. It wraps.
+    /// The total cost of the packets that it has sent. It wraps.
     pub(crate) sent_cost: u32,
     pub(crate) managed: bool,
     pub(crate) has_tins: bool,
@@ -114,7 +114,7 @@ impl Home {
         self.few.forget_flows(store.priority_quantum);
     }
 
-    /// Those that compete for its rate.
+    /// The flows that compete for its rate.
     #[inline]
     pub(crate) fn flows(&self) -> u32 {
         match (self.has_many, &self.few, &self.drr) {
@@ -134,7 +134,8 @@ impl Home {
         }
     }
 
-    /// Whether a flow that has no packets here has enough head start left for one more.
+    /// Whether a flow that has no packets here has enough of its priority quantum left for one
+    /// more.
     #[inline(always)]
     pub(crate) fn has_priority(
         &self,
@@ -151,7 +152,7 @@ impl Home {
         cost as i32 <= left
     }
 
-    /// Counts an arrival that may go ahead of the line, whether or not it finds room.
+    /// Counts an arrival that may go with priority, whether or not it finds room.
     #[inline]
     pub(crate) fn count_priority(&mut self, cost: u32) {
         if self.has_many {
@@ -159,7 +160,7 @@ impl Home {
         }
     }
 
-    /// Those that have used up their head start.
+    /// The flows that have used up their priority quantum.
     pub(crate) fn backlogged_flows(&self) -> u32 {
         if self.has_many { self.drr.backlogged_flows } else { self.few.competing() }
     }
@@ -305,13 +306,14 @@ impl Home {
             (backlog.packets - sent.packets as u32, backlog.bytes - sent.bytes);
     }
 
-    /// For the common arrival: the way of a known flow, in a home of few flows. `None` for any
-    /// other, and for a flow that might go ahead of the line with a packet of this `cost`.
+    /// The fast path of an arrival: the way of a known flow, in a home of few flows. `None` for any
+    /// other flow, and for one whose packet of this `cost` might have priority.
     #[inline(always)]
     pub(crate) fn find_waiting(&self, key: HomeKey, cost: i32) -> Option<usize> {
         // A home of many flows has none in `few`.
         let way = self.few.find(key)?;
-        // One comparison, since a branch on an empty queue is often mispredicted.
+        // True if the queue has packets or the deficit is below the cost. It is one comparison,
+        // since a branch on an empty queue is often mispredicted.
         let needed = (i64::from(self.few.queues[way].packets) << 31) + i64::from(cost.max(1));
         (i64::from(self.few.deficits[way]) < needed).then_some(way)
     }

@@ -1,9 +1,12 @@
-//! The four tins of CAKE's `diffserv4`: Høiland-Jørgensen, Täht and Morton, "Piece of CAKE",
-//! section III-C, with the code points of tc-cake(8).
+//! The four tins of CAKE's `diffserv4`, which sort a home's traffic by DSCP. A tin has priority
+//! over best effort while it keeps below its threshold, and beyond that gets only what best effort
+//! leaves.
 //!
-//! A tin has priority over best effort while it keeps below its threshold, and beyond that gets
-//! only what best effort leaves. CAKE's thresholds are parts of a fixed rate. Here the clock is the
-//! bytes that the home has sent, so they are parts of whatever it gets, be that its plan or less.
+//! CAKE's thresholds are parts of a fixed rate. Here time is counted in the bytes that the home has
+//! sent, so they are parts of whatever it gets, be that its plan or less.
+//!
+//! Source: Høiland-Jørgensen, Täht and Morton, "Piece of CAKE", section III-C, with the code points
+//! of tc-cake(8).
 
 use crate::packet::Dscp;
 
@@ -67,7 +70,8 @@ impl TinClocks {
             .min_by_key(|&tin| self.0[tin as usize].max(0))
     }
 
-    /// A tin that sends out of turn, since nobody else wants to, is never more than a packet ahead.
+    /// A tin may send before it is due, if no other has packets. That puts it at most one packet
+    /// ahead.
     #[inline]
     pub(super) fn charge(&mut self, tin: Tin, cost: u32) {
         let (clock, span) =

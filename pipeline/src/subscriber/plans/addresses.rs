@@ -1,7 +1,10 @@
-//! Longest-prefix match that can be changed a prefix at a time: one hash look-up for each length
-//! in use, from the longest down (Waldvogel and others, "Scalable High Speed IP Routing Lookups",
-//! section 3.1). The lengths are noted for each region of addresses. An ISP hands out one size
+//! Maps addresses to subscribers by longest-prefix match, in a table that can change a prefix at a
+//! time. It makes one hash look-up for each prefix length in use, from the longest down.
+//!
+//! Each region of the address space records the lengths that it has had. An ISP hands out one size
 //! from a pool, so the first look-up nearly always finds the subscriber.
+//!
+//! Source: Waldvogel and others, "Scalable High Speed IP Routing Lookups", section 3.1.
 
 use std::sync::Arc;
 
@@ -16,7 +19,8 @@ use crate::{
     table::hash_index::{Bucket, HashIndex},
 };
 
-/// Regions are hashed onto this many notes. Those that collide only cost further look-ups.
+/// Regions are hashed onto this many records of lengths. Those that collide only cost further
+/// look-ups.
 const REGIONS: usize = 1024;
 const IPV4_REGION_BITS: u8 = 20;
 const IPV6_REGION_BITS: u8 = 44;

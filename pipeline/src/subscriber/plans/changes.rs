@@ -89,7 +89,8 @@ impl Plans {
         self.sites.plans.set(UNKNOWN_SITE as usize, plan(LINK, Rate(0), None));
         // However busy the subscribers are, ARP and routing must get through.
         let guarantee = Rate(link_rate.map_or(0, |rate| rate.0 / 100));
-        // Anyone can send from the port of DHCP or BGP, which must be no way round the policy.
+        // Anyone can send from DHCP's or BGP's port, so limit it, or it would bypass the `unknown`
+        // policy.
         let allowance = (unknown != Unknown::Forward).then(|| Control::allowance(link_rate));
         let default_plan =
             if let Unknown::Plan(rate) = unknown { Some(rate.max(MIN_RATE)) } else { None };

@@ -1,5 +1,6 @@
-//! A link's sites, or its subscribers. Each has an *index*, its place in the driver's list, and a
-//! *slot*, which the packet cores know it by. It keeps its slot for life, however the list changes.
+//! The table of a link's sites, or of its subscribers. Each member has an *index*, its position in
+//! the driver's list, and a *slot*, by which the packet cores know it. It keeps its slot for life,
+//! however the list changes.
 
 use crate::{
     base::random::GOLDEN_RATIO,
@@ -42,7 +43,7 @@ pub(crate) struct MemberTable {
     free: CowVec<u32>,
 }
 
-/// Identities may be small numbers, which the index would put in one bucket.
+/// Identities may be small numbers, which a [`HashIndex`] would put in one bucket.
 fn key(identity: u64) -> u64 {
     identity.wrapping_mul(GOLDEN_RATIO)
 }
@@ -125,7 +126,7 @@ impl MemberTable {
         parent
     }
 
-    /// The last takes its index. Returns its parent.
+    /// Removes a member, and returns its parent's slot. The last member takes its index.
     pub(super) fn remove(&mut self, index: u32) -> Result<u32, &'static str> {
         let slot = self.slot(index).ok_or("there is no such site or subscriber")?;
         if self.dependants[slot as usize] > 0 {
@@ -145,14 +146,15 @@ impl MemberTable {
         }
     }
 
-    /// Becomes this list. Slots that it frees are not reused until a later change.
+    /// Replaces the whole list. Members that stay keep their slots, and freed slots are not reused
+    /// until a later change.
     pub(super) fn replace_all(&mut self, identities: impl ExactSizeIterator<Item = u64>) {
         let (before, mut is_kept) = (self.slots.clone(), vec![false; self.plans.len()]);
         let mut repeats = 0;
         self.slots.resize(identities.len());
         for (index, mut identity) in identities.enumerate() {
             let is_taken = |slot: u32| is_kept.get(slot as usize).is_none_or(|&kept| kept);
-            // Two members of one identity are still two.
+            // A repeated identity is changed, so that each member gets a slot of its own.
             while self.find(identity).is_some_and(is_taken) {
                 repeats += 1;
                 identity ^= key(repeats);

@@ -1,8 +1,8 @@
 //! A link's sites, subscribers and addresses, as the packet cores read them.
 //!
-//! A change makes a new [`Plans`] that shares with the old one all that it leaves alone. So it costs
-//! the same however many subscribers there are, a change that fails spoils nothing, and a packet
-//! core finds what changed without looking at the rest.
+//! [`Plans`] is copy-on-write: a change makes a new one that shares every untouched page with the
+//! old. So a change costs the same however many subscribers there are, one that fails spoils
+//! nothing, and a packet core can find what changed without looking at the rest.
 
 pub(crate) mod addresses;
 pub(crate) mod changes;
@@ -55,7 +55,7 @@ const ONE_CORE: Rate = Rate(10_000_000_000);
 const SHARED_PAGE: usize = 4096;
 const NO_OWNER: u8 = u8::MAX;
 
-/// What the cores tell each other of some subscribers. It outlasts every change.
+/// The state that cores share for a range of subscribers' slots. It outlasts every change.
 struct SharedPage {
     gates: Box<[Gate]>,
     /// Only `defer` needs them.
@@ -126,7 +126,7 @@ impl Plans {
         Bottleneck { gate: &page.gates[offset], defer_state }
     }
 
-    /// Gives every subscriber a line for waiting flows.
+    /// Gives every subscriber the state that `defer` needs.
     pub(crate) fn add_defer_states(&self) {
         for page in &self.shared {
             page.defer_states
@@ -134,8 +134,8 @@ impl Plans {
         }
     }
 
-    /// A subscriber stays for good on the shard that their first packet chose. That is the shard
-    /// where it `arrived`, if RSS is likely to send the others there too.
+    /// The shard that queues a subscriber's packets. Their first packet chooses it for good: the
+    /// shard where it `arrived`, if RSS is likely to send the others there too.
     #[inline]
     pub(crate) fn shard_of(&self, slot: u32, arrived: impl FnOnce() -> Option<usize>) -> usize {
         let (page, offset) = self.shared(slot);
@@ -153,7 +153,7 @@ impl Plans {
     }
 
     /// A site that competes as one gets its exact share only if one shard has all of it. So the
-    /// highest such site that one core can carry is not split.
+    /// subscribers of the highest such site that one core can carry all go to one shard.
     #[cold]
     fn shard_of_group(&self, slot: u32) -> Option<usize> {
         self.subscribers.index(slot)?;

@@ -1,8 +1,10 @@
-//! What a subscriber, or a site that competes as one, is entitled to at a bottleneck.
+//! The account by which a subscriber, or a group, shares a bottleneck: a weight, a guarantee and a
+//! debt.
 //!
-//! Service is paid for afterwards. The bytes of the last visit are a debt, which the fair rate of a
-//! congested site pays off as time passes. Whoever owes nothing is below their share there, and goes
-//! first. Time spent waiting at one site counts at the next, so the tightest site sets the rate.
+//! Service is paid for afterwards. The bytes of the last visit are the debt, and it shrinks with
+//! time at the fair rate of whichever site is asking. An account that owes nothing is below its
+//! share there, and goes first. Time spent waiting at one site counts at the next, so the tightest
+//! site sets the rate.
 
 use crate::{
     packet::FULL_FRAME,
@@ -23,13 +25,13 @@ pub(super) struct ShareAccount {
     /// The bytes of its last visit, and when that was.
     pub(super) debt: u32,
     since: Ticks,
-    /// What it has had ahead of its turn since, which will be added to its next debt.
+    /// Bytes that it has sent since without waiting for a visit. They are added to its next debt.
     borrowed: i32,
     /// The bytes of its guarantee that it has left unused. Only a [`super::group`] needs them.
     pub(super) unused_guarantee: f32,
     /// It is waiting for a visit.
     pub(super) has_request: bool,
-    /// It came to the last bundle above it while still in debt, so it wants more than its share.
+    /// It was still in debt when it reached the group above it, so it wants more than its share.
     pub(super) is_greedy: bool,
     /// How many of its [`super::last_tags::LastTags`] are in use.
     pub(super) last_tags: u8,
@@ -49,7 +51,7 @@ impl ShareAccount {
         self.debt as f32 - rate * self.elapsed(now)
     }
 
-    /// While it waits, a thin flow need not: it may borrow up to a visit's worth.
+    /// Whether a thin flow may send while the request waits. Up to a visit's worth may be borrowed.
     #[inline(always)]
     pub(super) fn may_borrow(&self, cost: u32) -> bool {
         self.borrowed + cost as i32 <= self.debt.max(2 * FULL_FRAME) as i32
@@ -60,8 +62,8 @@ impl ShareAccount {
         self.borrowed += cost as i32;
     }
 
-    /// A site lets it go so many nanoseconds `early`, or late, at its fair `rate`. That goes into its
-    /// next debt, which is all that is remembered of a claim whose queue runs empty.
+    /// Adjusts the next debt, because a site served it `early` nanoseconds before its tag, or after
+    /// it if negative. The debt is all that is remembered of an account whose queue runs empty.
     #[inline(always)]
     pub(super) fn correct(&mut self, early: i64, rate: f32) {
         let most = (self.debt / 2) as i32;
@@ -75,6 +77,7 @@ impl ShareAccount {
         cost.saturating_add_signed(self.borrowed)
     }
 
+    /// Starts a new debt: this `cost`, and what it has borrowed.
     #[inline(always)]
     pub(super) fn charge(&mut self, cost: u32, now: Nanos) {
         (self.debt, self.since, self.borrowed) = (self.with_borrowed(cost), Ticks::at(now), 0);

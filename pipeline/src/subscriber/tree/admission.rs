@@ -1,8 +1,8 @@
-//! Measures a subscriber who has a queue, for their gate.
+//! Samples a busy subscriber for their admission gate.
 //!
-//! One who stays backlogged below their own plan is at their share of a congested
-//! site or link. That share is then the capacity for their flows. One who fills only their own plan
-//! may divide it as finely as they like, so only a flood of priority packets closes their gate.
+//! A subscriber who stays backlogged below their plan is held to their share of a congested site or
+//! link. That share is then the capacity for their flows. One who fills only their own plan may
+//! divide it as finely as they like, so only a flood of priority packets closes their gate.
 
 use super::{Busy, Tree};
 use crate::{
@@ -18,23 +18,24 @@ pub(super) const BRIEF_BACKLOG: Nanos = Nanos::from_millis(1);
 /// A subscriber who fills their own plan is looked at this often.
 const AT_PLAN_SAMPLE: Nanos = Nanos::from_millis(50);
 
-/// CoDel leaves a TCP flow without a queue for parts of each round trip. So flows are counted by their
-/// peak, which falls by this much at each sample.
+/// CoDel leaves a TCP flow without a queue for parts of each round trip. So flows are counted by
+/// their peak, which falls by this much at each sample.
 const PEAK_DECAY: f32 = 15.0 / 16.0;
 
 /// What admission keeps of a subscriber who has a queue.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Measurement {
-    /// What the ingress knows them by.
+    /// The slot by which the ingress finds their gate. For an unknown address it is the address's
+    /// hash.
     pub(super) gate: u32,
     /// The time, the bytes sent and the home's counters at the last look.
     start: (Ticks, u32, HomeProgress),
-    /// The most that have been backlogged lately.
+    /// The recent peak of their backlogged flows.
     flows: f32,
 }
 
 impl Tree {
-    /// At the end of a visit, once the request's `next_look` has come.
+    /// Takes a sample. It is called at the end of a visit, once the request's `next_look` has come.
     #[inline(never)]
     pub(super) fn measure(&mut self, number: u32, now: Nanos) {
         let Busy { request, home } = &mut self.busy[number as usize];
@@ -53,7 +54,8 @@ impl Tree {
         }
         let (span, sent_bytes) = (since.age(now), home.sent_cost.wrapping_sub(sent_before));
         let (backlogged_bytes, priority_bytes) = home.progress_since(before, sent_bytes);
-        // A new queue starts with little credit, so it can wait for a plan that it is far from filling.
+        // A new queue starts with little credit, so it can wait for a plan that it is far from
+        // filling.
         let at_plan = self.records[request.slot]
             .plan
             .byte_time

@@ -27,13 +27,15 @@ use crate::{
     units::{Nanos, Ticks},
 };
 
-/// However fast the link, no more packets wait ahead of the line for a port that is slow to take them.
+/// However fast the link, no more packets wait in the priority queue for a port that is slow to
+/// take them.
 const MAX_PRIORITY_PACKETS: u32 = 256;
 
 /// What the packets of one burst have in common.
 struct Arrivals<'a> {
     arrived: Ticks,
-    /// The TX buffer, if the link has time for the whole burst. Otherwise they wait for it in order.
+    /// The TX buffer, if the link has time for the whole burst. Otherwise they wait for it in
+    /// order.
     tx_buffer: Option<&'a mut TxBuffer>,
     /// They were queued before a reload, so they are not judged a second time.
     were_queued: bool,
@@ -92,8 +94,8 @@ impl Tree {
         self.take_in(packet, &mut Arrivals { arrived, tx_buffer: None, were_queued: true }, cx);
     }
 
-    /// Takes in a packet while [`Self::drain_one`] empties the tree. A queue that has been emptied
-    /// stays so, or that might never end.
+    /// Takes in a packet while [`Self::drain_one`] empties the tree. It starts no new queue, or the
+    /// draining might never end.
     pub(crate) fn accept_while_draining(
         &mut self,
         packet: &Packet,
@@ -117,6 +119,7 @@ impl Tree {
         if packet.slot < UNKNOWN_ADDRESS { packet.slot } else { self.lend_slot(packet.slot, now) }
     }
 
+    /// The general rule, for one packet.
     #[inline(never)]
     fn take_in(&mut self, packet: &Packet, arrivals: &mut Arrivals, cx: &mut Context) {
         let slot = self.slot_of(packet, cx.now);
@@ -133,6 +136,7 @@ impl Tree {
         }
     }
 
+    /// The slot that stands for an unknown address.
     fn lend_slot(&mut self, address: u32, now: Nanos) -> u32 {
         self.unknown.slot(address, |slot| {
             let record = &self.records[slot];
@@ -140,7 +144,7 @@ impl Tree {
         })
     }
 
-    /// Whether one more packet may go to the link without waiting its turn there.
+    /// Whether one more packet may bypass the requests that wait at the link.
     #[inline(always)]
     fn link_takes(&self, arrivals: &Arrivals) -> bool {
         arrivals.tx_buffer.is_some()
@@ -173,7 +177,8 @@ impl Tree {
         is_within
     }
 
-    /// Whether every congested site from `site` up would serve this claim at once.
+    /// Whether every congested site from `above` up, and the link, would serve this account at
+    /// once.
     fn is_within_share<'a>(
         &'a self,
         mut account: &'a ShareAccount,
@@ -279,6 +284,7 @@ impl Tree {
         self.request_visit(number, ready, cx.now);
     }
 
+    /// For a packet of a subscriber who already has a queue.
     #[inline(always)]
     fn join_queue(
         &mut self,
@@ -387,6 +393,7 @@ impl Tree {
     }
 }
 
+/// What became of the packet in [`Tree::admit_thin_flow`].
 enum Thin {
     Sent,
     /// In this flow's queue, if there is room.

@@ -1,8 +1,8 @@
-//! The two common kinds of arrival, each in a tight loop of its own over a burst: the packets of
-//! idle subscribers with nothing congested above them, and those that join a flow's queue.
-//! [`super::arrivals`] has the rules, and takes whatever these loops leave.
+//! Fast paths for the two common kinds of arrival, each a tight loop over a burst: packets of idle
+//! subscribers with nothing congested above them, and packets that join a backlogged flow's queue.
+//! [`super::arrivals`] has the general rule, and takes whatever these loops skip.
 //!
-//! A loop that leaves a packet leaves the rest of that flow's packets too, so they keep their order.
+//! A loop that skips a packet skips the rest of that flow's too, so no flow is reordered.
 
 use super::{Tree, buffer, record::idle_credit};
 use crate::{
@@ -55,8 +55,8 @@ impl Tree {
         (chosen.without(unknown).without(busy), chosen.within(busy))
     }
 
-    /// Sends those of the `idle` subscribers' packets whose plans and sites are clear, and returns them.
-    /// The TX buffer must be empty.
+    /// Sends those of the `idle` subscribers' packets whose plans and sites are clear, and returns
+    /// them. The TX buffer must be empty.
     #[inline(never)]
     pub(super) fn pass_clear(
         &mut self,
@@ -81,7 +81,8 @@ impl Tree {
             while above != LINK {
                 let site = &mut self.sites[above];
                 if !site.is_clear(now) {
-                    // Charging as it goes, and seldom taking that back, is faster than looking first.
+                    // Undo the charges below. That is rare, so it is faster than checking every
+                    // site first.
                     let mut below = record.site;
                     while below != above {
                         self.sites[below].refund_packet(length, cost);
@@ -120,8 +121,8 @@ impl Tree {
         }
     }
 
-    /// Takes those of the `busy` subscribers' packets whose flows are simply waiting their turn.
-    /// Returns the ones that it has queued, and the ones for which there is no room.
+    /// Handles the packets of `busy` subscribers whose flows are known and have no priority.
+    /// Returns those that it has queued, and those for which there is no room.
     #[inline(always)]
     pub(super) fn queue_known(
         &mut self,
@@ -145,8 +146,8 @@ impl Tree {
         (queued, refused)
     }
 
-    /// Returns the packets that it has left: those of other flows, and those of crowded homes. The
-    /// caller adds the rest to the backlog.
+    /// Queues packets where there is surely room. Returns two sets that it skipped: packets of new
+    /// or thin flows, and packets of nearly full homes. The caller adds the rest to the backlog.
     #[inline(never)]
     fn queue_where_room_is_ample(
         &mut self,
@@ -177,7 +178,8 @@ impl Tree {
             } else {
                 cold_path();
                 left.insert(index);
-                // From here on, a longer packet must not be queued before it.
+                // From here on every packet looks small enough for priority, so a longer one cannot
+                // overtake this.
                 overhead = -(MAX_LENGTH as i32);
             }
         }
@@ -213,7 +215,7 @@ impl Tree {
     }
 }
 
-/// Keeps the branch that calls it out of its loop's way.
+/// Tells the compiler that the branch which calls it is rare.
 #[cold]
 #[inline(always)]
 fn cold_path() {}

@@ -1,7 +1,10 @@
-//! Decides whether an arrival may be queued: Choudhury and Hahne, "Dynamic Queue Length Thresholds
-//! for Shared-Memory Packet Switches". A subscriber may hold a multiple of what is free of the
-//! link's buffer, and a flow a multiple of what is free of its subscriber's. So the longest queues
-//! lose their arrivals, the short ones find room, and no queued packet has to be fetched and dropped.
+//! Decides whether an arrival may be queued, by dynamic thresholds. A subscriber may hold a
+//! multiple of what is free of the link's buffer, and a flow a multiple of what is free of its
+//! subscriber's. So the longest queues lose their arrivals, short ones find room, and no queued
+//! packet has to be fetched and dropped.
+//!
+//! Source: Choudhury and Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet
+//! Switches".
 
 use crate::{
     subscriber::home::{Home, descriptors::PacketQueue},
@@ -13,11 +16,11 @@ const SUBSCRIBER_MULTIPLE: i64 = 4;
 const FLOW_MULTIPLE: i64 = 8;
 
 /// Among thousands of long queues the thresholds alone would leave next to nothing free. So a queue
-/// must also leave this many times its length, up to this part of the link's buffer.
+/// must also leave free this many times its own length, up to the link's buffer divided by this.
 const RESERVE: i64 = 16;
 
-/// However small a subscriber's buffer, so many flows may each have a packet in it. A flow that had
-/// no place there would be new, and go ahead of the line, with every packet.
+/// However small a subscriber's buffer, so many flows may each have a packet in it. A flow that
+/// could queue nothing would count as new, and get priority, with every packet.
 const FLOWS_WITH_A_PACKET: u32 = 1024;
 
 const SHORTEST_IP_FRAME: i64 = 34;
@@ -49,7 +52,8 @@ pub(super) fn has_room(
         & (i64::from(flow.bytes) <= FLOW_MULTIPLE * (most_bytes - bytes))
 }
 
-/// A home that holds fewer bytes than this has room as far as the link goes, throughout the next burst.
+/// A home that holds fewer bytes than this has room as far as the link goes, throughout the next
+/// burst.
 #[inline]
 pub(super) fn ample(held: Backlog, burst: Backlog, limit: Backlog) -> u32 {
     let ample = |limit: i64, held: i64| SUBSCRIBER_MULTIPLE * (limit - limit / RESERVE - held) / 2;
@@ -58,7 +62,7 @@ pub(super) fn ample(held: Backlog, burst: Backlog, limit: Backlog) -> u32 {
     bytes.min(packets * SHORTEST_IP_FRAME).clamp(0, u32::MAX.into()) as u32
 }
 
-/// Spares most arrivals the whole rule. `ample` is from [`ample`].
+/// A quick test that spares most arrivals [`has_room`]. `ample` is from [`ample`].
 #[inline(always)]
 pub(super) fn surely_has_room(home: &Home, ample: u32) -> bool {
     home.bytes < ample && home.bytes < home.limit / 2

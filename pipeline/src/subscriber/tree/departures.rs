@@ -12,14 +12,14 @@ use crate::{
     units::Nanos,
 };
 
-/// A link that is this far behind its rate is not what holds packets up.
+/// A link with this much unused time is not the bottleneck.
 const ROOM: Nanos = Nanos(STALL_CREDIT.0 / 2);
 
 /// A subscriber's state is fetched so many visits before theirs.
 const LOOKAHEAD: usize = 8;
 pub(super) const DUE: usize = (LOOKAHEAD + CHUNK).next_power_of_two();
 
-/// Bounds the work of one call, so that arrivals are not kept waiting.
+/// The most items that one call takes from the wheel, so that arrivals are not kept waiting.
 const MAX_WAKINGS: usize = 256;
 
 impl Tree {
@@ -30,12 +30,13 @@ impl Tree {
         &mut self.sites[LINK].clock
     }
 
-    /// The link does not make up for idle time, but does for a little that a busy core lost.
+    /// Limits the link's credit. It does not make up idle time, but does make up a little that a
+    /// stalled core lost.
     #[inline(always)]
     pub(super) fn catch_up(&mut self, now: Nanos) {
         // A shard must be able to see that capacity has gone spare.
         let least = if self.settings.shard.is_some() { SPARE + SPARE } else { Nanos::ZERO };
-        // Nor is it the link's fault that the wheel wakes a slot's requests late, and all at once.
+        // The wheel wakes a slot's requests late and all at once, so allow for one slot.
         let slack =
             self.settings.poll_slack + if self.backlog().is_empty() { Nanos::ZERO } else { SLOT };
         let credit = if self.is_idle { slack.max(least) } else { STALL_CREDIT };
@@ -60,7 +61,8 @@ impl Tree {
         let departure = match first_request {
             _ if !self.due_range.is_empty() => Nanos::ZERO,
             _ if !self.priority.is_empty() => ready - self.priority_lead(),
-            // It must find out that it is idle, or it would take the wait for lost time.
+            // It must run then and see that it is idle. Otherwise it would take the wait for a
+            // stall, and make up the time.
             None if others_wait || !self.is_idle => ready,
             Some(_) if others_wait => ready,
             due => due.unwrap_or(Nanos::NEVER),
@@ -92,7 +94,8 @@ impl Tree {
         while out.tx_buffer.has_room() {
             let link = &self.sites[LINK];
             let may_send = link.clock.allows(now) & self.priority.is_empty();
-            // On a full link, whatever has woken joins the queue first, since it may be ahead there.
+            // On a full link, whatever has woken joins the queue first, since it may be ahead
+            // there.
             let may_wake = wakings < MAX_WAKINGS
                 && (self.link_is_full || link.waiting.is_empty() || !may_send);
             if may_wake && let Some(item) = self.next_due(now) {
@@ -105,7 +108,8 @@ impl Tree {
             } else if may_send && let Some(sent) = self.serve_link_queue(out, cx) {
                 charged += sent;
             } else {
-                // It may be ahead of another shard, and must not keep what has woken waiting.
+                // Nothing may be sent now, perhaps because this shard is ahead of another. Requests
+                // that wake must then queue at the link.
                 self.link_is_full = true;
                 break;
             }
@@ -141,6 +145,7 @@ impl Tree {
         charged
     }
 
+    /// The next request or site that the timing wheel has woken.
     #[inline(always)]
     fn next_due(&mut self, now: Nanos) -> Option<u32> {
         if self.due_range.len() <= LOOKAHEAD && self.wheel.due() <= now {
@@ -165,7 +170,7 @@ impl Tree {
             self.due[self.due_range.end % DUE] = item;
             self.due_range.end += 1;
         }
-        // Those that are near the front already have missed their stages.
+        // Those that land near the front have missed the prefetches in `next_due`.
         let requests = |end| (had..end).filter_map(|position| self.due_request(position));
         requests(start + LOOKAHEAD).for_each(Busy::prefetch);
         requests(start + LOOKAHEAD / 2).for_each(|busy| self.prefetch_visit(busy));
@@ -181,7 +186,7 @@ impl Tree {
     #[inline(never)]
     fn serve_link_queue(&mut self, out: &mut Output, cx: &mut Context) -> Option<u32> {
         let number = self.release(LINK, cx.now)?;
-        // Those that are likely to follow are loaded, each a stage further than the next.
+        // Prefetch the likely successors: the packets of the next, and the state of the third.
         let [first, _, third] = self.sites[LINK].waiting.upcoming(&self.links);
         self.busy.get(first as usize).inspect(|busy| self.prefetch_visit(busy));
         self.busy.get(third as usize).inspect(|busy| busy.prefetch());

@@ -1,18 +1,20 @@
-//! The rate that each claim is due at a congested site: its guarantee, and its weight times a
-//! common level. The level is what the waiting requests are getting, less their guarantees, over
-//! their weights. So only the guarantees of those who are busy count.
+//! Estimates the rate that each account is due at a congested site: its guarantee, plus its weight
+//! times a common *level*. The level is what the waiting requests are getting, less their
+//! guarantees, divided by their weights. So only the guarantees of busy subscribers count.
 //!
-//! The site serves requests in the order that these rates give, whenever it has credit. A wrong
-//! level therefore wastes nothing, and among claims without guarantees it does not change the shares.
+//! The site sends whenever it has credit, and these rates only set the order. A wrong level
+//! therefore wastes nothing, and among accounts without guarantees it does not change the shares.
+//!
+//! This is weighted max-min fairness with minimum rates. The estimator is weir's own.
 
 use super::{account::ShareAccount, moving_sums::MovingSums};
 use crate::{shard::Rates, units::Nanos};
 
-/// Guarantees that would take more than this part of what there is do not fit. They then shrink in
-/// proportion. What is left over is within the tolerance of the rates themselves.
+/// Guarantees fit while they take less than this part of what the site sends. Beyond it they shrink
+/// in proportion. The rest is within the tolerance of the rates themselves.
 const FITS: f64 = 0.98;
 
-/// A smaller change in that part may be an error of measurement, and is followed slowly.
+/// A change in the guaranteed part that is smaller than this may be noise, and is followed slowly.
 const NOISE: f64 = 0.1;
 
 /// Where guarantees do not fit, nobody gets less than this part of an equal share: a quarter, and a
@@ -23,7 +25,8 @@ const MIN_PART: f64 = 0.265;
 /// hold it up for long. Each may therefore only halve the level, which stays above this.
 const MIN_LEVEL: f32 = 1e-9;
 
-/// The sums. The first four are those of a [`Demand`], over time.
+/// Indexes into the sums. The first four are those of the waiting requests' [`Demand`], integrated
+/// over time.
 const ASKED: usize = 0;
 const GUARANTEED: usize = 1;
 const WEIGHT: usize = 2;
@@ -59,15 +62,15 @@ impl Demand {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct FairRate {
-    /// A claim is due `weight * level + guarantee * part_met`, and at least `floor`.
+    /// An account is due `weight * level + guarantee * part_met`, and at least `floor`.
     level: f32,
     part_met: f32,
     floor: f32,
-    /// The site's, in bytes a nanosecond.
+    /// The site's ceiling, in bytes a nanosecond.
     pub(super) ceiling: f32,
-    /// What the guarantees of those who are busy would take of all that the site sends.
+    /// The part of all that the site sends that the busy accounts' guarantees would take.
     guaranteed_part: f64,
-    /// Of any request that has waited here.
+    /// The smallest weight of any request that has waited here.
     least_weight: f32,
     /// The sum of the waiting requests' demands, as it has been since `changed`.
     waiting: [f64; 4],
@@ -130,8 +133,8 @@ impl FairRate {
         self.integrals.count(now)
     }
 
-    /// Notes bytes of a claim that owed nothing. It counts as busy for the part of its rate that it
-    /// uses. True if it is time to [`Self::measure`].
+    /// Notes bytes of an account that owed nothing. It counts as busy for the part of its rate that
+    /// it uses. True if it is time to [`Self::measure`].
     #[inline]
     pub(super) fn pass(&mut self, account: &ShareAccount, bytes: u32, now: Nanos) -> bool {
         self.pass_time(now);
@@ -144,7 +147,7 @@ impl FairRate {
         self.integrals.count(now)
     }
 
-    /// At least so many requests are `queued` now.
+    /// Ends an interval, and sets the level from the averages. At least `queued` requests wait now.
     #[inline(never)]
     pub(super) fn measure(&mut self, queued: u32, shared: Option<(&Rates, usize)>, now: Nanos) {
         let rates = self.integrals.average(shared, now).all_shards;
@@ -163,12 +166,14 @@ impl FairRate {
             (gently(least), (self.part_met / 2.0).max(MIN_LEVEL), 0.0)
         } else if self.guaranteed_part < FITS || guaranteed <= 0.0 {
             let spare = (served - guaranteed).max((1.0 - FITS) / 2.0 * total);
-            // Requests that hardly wait make it look far higher than anybody could be served.
+            // If requests hardly wait, the estimate can be far above any rate that is possible, so
+            // cap it.
             let most = f64::from(self.ceiling / self.least_weight);
             (gently((spare / weight).min(most)), 1.0, 0.0)
         } else {
-            // Those who are lifted to the floor make the rates add up to more than there is. All
-            // then get the same part of theirs, which the floor must allow for.
+            // The guarantees do not fit. Lifting some accounts to the floor makes the rates add up
+            // to more than there is, and all then get the same part of theirs. The floor must allow
+            // for that.
             let part_met = ((served / guaranteed) as f32).clamp(self.part_met / 2.0, 1.0);
             (
                 0.0,

@@ -1,13 +1,16 @@
-//! A site that competes at the sites above it as one claim: under `share = "site"`, or because it
-//! has a guarantee of its own. It sends one request up at a time, and the others wait in it.
+//! A *group* is a site that competes as one at the sites above it: under `share = "site"`, or
+//! because it has a guarantee of its own. It has at most one request on the way up, which uses the
+//! group's [`ShareAccount`] instead of the subscriber's. The other requests wait in the group.
 //!
-//! Its claim follows from what its children have lately been served. On a link of several shards,
-//! each shard claims the part that brings its children to the same level as the other shards'.
+//! The group's weight and guarantee follow from what its children have lately been served. On a
+//! link of several shards, each shard takes the part of them that brings its children to the same
+//! level as the other shards'.
 
 use super::{account::ShareAccount, fair_rate::Demand, moving_sums::MovingSums};
 use crate::{packet::FULL_FRAME, shard::Rates, table::NIL, units::Nanos};
 
-/// A child that sends in bursts may count this much of its unused guarantee, and four frames.
+/// A child that sends in bursts may save up this many nanoseconds of its guarantee, and four
+/// frames.
 const UNUSED_GUARANTEE: f32 = 20e6;
 
 /// A shard whose children weigh less than this has none that is held back.
@@ -17,16 +20,16 @@ const NO_WEIGHT: f64 = 1e-6;
 pub(super) struct SiteGroup {
     /// Whether it weighs as one subscriber, and not as its busy ones together.
     pub(super) weighs_one: bool,
-    /// Its own, in bytes a nanosecond.
+    /// The site's own guarantee and ceiling, in bytes a nanosecond.
     pub(super) guarantee: f32,
     pub(super) ceiling: f32,
-    /// The bundle that its request came up through, or [`NIL`].
+    /// The next group down that its request came through, or [`NIL`].
     pub(super) below: u32,
     /// What that request added to its demand.
     pub(super) demand: Demand,
     changed: Nanos,
-    /// Bytes: all of them, those that children's guarantees claim, and the other bytes of children
-    /// who are not held back. Then the weights of those who are, over time.
+    /// Four sums: all bytes served; those within children's guarantees; the other bytes of children
+    /// who are not held back; and the weights of those who are, integrated over time.
     served: MovingSums<4>,
 }
 
@@ -66,6 +69,7 @@ impl SiteGroup {
         self.served.count(now)
     }
 
+    /// Sets the weight and guarantee in the group's `account` from the averages.
     #[inline(never)]
     pub(super) fn measure(
         &mut self,
@@ -86,7 +90,8 @@ impl SiteGroup {
             let part = if part > 0.0 { part.min(1.0) } else { 1.0 };
             (part, part * guaranteed.max(self.guarantee.into()).min(self.ceiling.into()))
         } else {
-            // Children who are not held back keep what they have, and the others weigh as they would alone.
+            // Children who are not held back keep what they have, and the others weigh as they
+            // would alone.
             let spare = (f64::from(self.guarantee) - guaranteed - light).max(0.0);
             let own = own_guaranteed + own_light;
             if is_held_back {

@@ -1,14 +1,18 @@
 //! Holds subscribers to their plans, and shares the link and its sites among them.
 //!
-//! Plans and sites are clocks. A packet that need not wait is charged to them and not queued
-//! ([`arrivals`]). A subscriber who has a queue has one *request*, which is always in one place:
+//! Each plan and site is a pacer. A packet that need not wait is charged to those above it and sent
+//! at once ([`arrivals`]). Otherwise it is queued in its subscriber's home. A subscriber with a
+//! queue is *busy*, and has exactly one *request* for service, which waits either:
 //!
-//! - in the timing wheel, until their plan has credit;
-//! - at the lowest site that is out of credit, or at the link ([`requests`]).
+//! - in the timing wheel, until their plan has credit; or
+//! - at the lowest site that is out of credit, or at the link ([`requests`], [`site`]).
 //!
 //! A request that gets past them all earns a *visit*, which sends up to [`VISIT`] of the
-//! subscriber's rate and charges the sites once ([`departures`]). Since subscribers themselves wait
-//! at each bottleneck, whatever lies between, they share it max-min.
+//! subscriber's rate and charges the sites once ([`departures`], [`visit`]). It is subscribers who
+//! wait at each bottleneck, not the sites below it, so they share it max-min whatever the tree's
+//! shape.
+//!
+//! The design is weir's own. Each file names the sources of its part.
 
 mod account;
 mod admission;
@@ -78,7 +82,7 @@ pub(crate) struct TreeSettings {
     pub(crate) wire: Wire,
     pub(crate) limit: Backlog,
     pub(crate) aqm: Aqm,
-    /// The bytes that a new flow may send ahead of the line.
+    /// The bytes that a new flow may send with priority.
     pub(crate) priority_quantum: u32,
     pub(crate) admission: Option<Thresholds>,
     pub(crate) defers: bool,
@@ -109,7 +113,7 @@ impl Busy {
 pub(crate) struct Tree {
     plans: Arc<Plans>,
     settings: TreeSettings,
-    /// From those two, where a packet finds them sooner.
+    /// Copied from `plans` and `settings`, to spare each packet a pointer to follow.
     rules: Rules,
     codel: Option<Codel>,
     /// Plans and the link charge a frame alike.
@@ -119,13 +123,14 @@ pub(crate) struct Tree {
     cold: PagedVec<ColdRecord, RECORDS_PER_PAGE>,
     sites: PagedVec<Site, SITES_PER_PAGE>,
     unknown: UnknownAddresses,
-    /// By the number that a subscriber has while busy.
+    /// These four are indexed by a *number*, which a subscriber takes from `free_numbers` while
+    /// busy.
     busy: Vec<Busy>,
     measurements: Vec<Measurement>,
     last_tags: Vec<LastTags>,
     links: Vec<TagLinks>,
     free_numbers: Vec<u32>,
-    /// Of the subscribers of the burst that is being taken in.
+    /// For each packet of the burst that is being taken in, its subscriber's number.
     numbers: [u32; BURST],
     store: Store,
     /// Packets that have been charged to their plans and sites, and wait only for the link.
@@ -138,7 +143,7 @@ pub(crate) struct Tree {
     due_range: Range<usize>,
     /// The link had time to send and nothing to send.
     is_idle: bool,
-    /// It has had to stop since it was last idle, so every request must wait its turn there.
+    /// The link has run out of credit since it was last idle, so every request must queue there.
     link_is_full: bool,
     /// The link's virtual time when it was last read, and what that came to in bytes.
     progress: (u64, u64),
@@ -157,8 +162,8 @@ impl Tree {
         tree
     }
 
-    /// Only what a running tree needs in order to [`Self::take_over`] these plans, if it `had` so
-    /// many slots for sites and for subscribers.
+    /// A tree that is good only as the argument of [`Self::take_over`]. It brings the pages that
+    /// the running tree lacks, which `had` so many slots for sites and for subscribers.
     pub(crate) fn without_queues(
         plans: &Arc<Plans>,
         settings: TreeSettings,
@@ -209,7 +214,8 @@ impl Tree {
         self.links.resize(most as usize, TagLinks::default());
         self.free_numbers.reserve_exact(most as usize - self.free_numbers.len());
         self.free_numbers.extend((had..most).rev());
-        // A site is in the wheel only for the sake of a request that is not.
+        // A site is in the wheel only while a request waits at it, so there is at most one item for
+        // each request.
         self.wheel.reserve(most as usize);
     }
 
@@ -293,7 +299,7 @@ impl Tree {
         Some(Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets })
     }
 
-    /// The packets in some of the buffer's places, with their waits; and how many places it has.
+    /// The packets in some of the buffer's entries, with their waits; and how many entries it has.
     pub(crate) fn packets(
         &self,
         entries: (usize, usize),
@@ -303,8 +309,9 @@ impl Tree {
         (descriptors.packets(entries, now), descriptors.entries())
     }
 
-    /// Gives up a packet that is first of its flow, whatever the clocks say, with its time of arrival.
-    /// It looks only so far, and may find none although some are left.
+    /// For a reload or a shutdown: takes out a packet that is first of its flow, whatever the
+    /// pacers say, with its time of arrival. The search is bounded, so `None` does not prove that
+    /// the tree is empty.
     pub(crate) fn drain_one(&mut self, cx: &mut Context) -> Option<(Packet, Nanos)> {
         const MAX_LOOKED_AT: usize = 1024;
         let held = self.pop_priority().or_else(|| {

@@ -1,4 +1,5 @@
-//! Quantities that add up over time, as moving averages of their rates over all of a link's shards.
+//! Exponential moving averages of several rates, which can be added up over a link's shards. The
+//! caller adds to the sums, and they decay at the end of each interval.
 
 use crate::{shard::Rates, units::Nanos};
 
@@ -7,7 +8,7 @@ const SAMPLES: u32 = 16;
 const SHORTEST_INTERVAL: Nanos = Nanos::from_millis(4);
 const LONGEST_INTERVAL: Nanos = Nanos::from_millis(50);
 
-/// Each interval weighs this much of the next.
+/// The sums are multiplied by this at the end of each interval.
 const KEPT: f64 = 0.75;
 
 /// What was measured before a pause this long says nothing of the present.

@@ -1,5 +1,5 @@
-//! What a shard keeps of every subscriber, busy or not: two cache lines, in two tables, since most
-//! packets need only the first.
+//! What a shard keeps of every subscriber, busy or not. Most packets need only the [`Record`],
+//! which is one cache line, so the [`ColdRecord`] is in a table apart.
 
 use super::{VISIT, account::ShareAccount};
 use crate::{
@@ -11,10 +11,12 @@ use crate::{
     units::{ByteTime, Nanos},
 };
 
-/// A slow plan may send half a frame at once, within this, or mere jitter would queue its packets.
+/// The cap on [`idle_credit`]. Up to it, a slow plan may send half a frame at once, or mere jitter
+/// would queue its packets.
 const SLOW_PLAN_CREDIT: Nanos = Nanos::from_millis(25);
 
-/// Whoever is kept waiting, by a site or by a busy core, may make up this much later.
+/// A plan or a site that is kept waiting, by a site above or by a stalled core, may make up this
+/// much time later.
 pub(super) const CATCH_UP: Nanos = Nanos::from_millis(4);
 
 /// What a plan or a site may send at once after a pause, as time at its rate.
@@ -59,7 +61,7 @@ impl Default for Record {
 pub(super) struct ColdRecord {
     /// Limits how fast a burst allowance is spent.
     pub(super) peak: Pacer,
-    /// While they have a queue, the claim in force is their request's.
+    /// While they have a queue, the account in force is their request's.
     pub(super) account: ShareAccount,
     pub(super) marked_packets: u64,
     pub(super) managed: bool,

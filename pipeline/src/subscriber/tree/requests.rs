@@ -22,14 +22,15 @@ pub(super) struct Request {
     pub(super) advance: u32,
     /// The bytes after which its visit must end.
     pub(super) budget: u32,
-    /// The highest bundle that it has passed, whose claim it now goes by; or [`NIL`].
+    /// The highest group that it has passed, whose account it now uses; or [`NIL`].
     pub(super) group: u32,
-    /// At the site where it waits.
+    /// What it adds to the demand at the site where it waits.
     pub(super) demand: Demand,
     /// When admission next looks at the subscriber.
     pub(super) next_look: Ticks,
-    /// Admission has read their counters, and it has given their gate a sample.
+    /// Admission has read the counters that its next sample starts from.
     pub(super) has_start: bool,
+    /// Admission has given the subscriber's gate a sample.
     pub(super) is_measured: bool,
 }
 
@@ -78,8 +79,8 @@ impl Tree {
         }
     }
 
-    /// If no site above a subscriber holds them up or has to know of them, the most that a visit
-    /// may send.
+    /// The most that a visit may send, if it can start at once: every site above is clear, and none
+    /// is a group.
     #[inline(always)]
     pub(super) fn clear_budget(&self, slot: u32, now: Nanos) -> Option<u32> {
         let (mut above, mut budget) = (self.records[slot].site, u32::MAX);
@@ -93,7 +94,7 @@ impl Tree {
         Some(budget.min(self.sites[LINK].visit_bytes))
     }
 
-    /// True if the request gets as far as the link.
+    /// Starts a request up the tree, once its plan has credit. True if it gets as far as the link.
     #[inline(always)]
     pub(super) fn leave_plan(&mut self, number: u32, now: Nanos) -> bool {
         let request = &mut self.busy[number as usize].request;
@@ -113,7 +114,8 @@ impl Tree {
                 return false;
             }
             if site.is_group {
-                // It will wait further up, and the bundle must know on whose behalf.
+                // Pass through the group's queue even so, which tells it whose request is on the
+                // way up.
                 self.join_site(number, above, now);
                 self.take_first(above, now);
             }
@@ -122,7 +124,7 @@ impl Tree {
         true
     }
 
-    /// Returns the site's parent.
+    /// Charges a site in advance for a request that passes it. Returns the site's parent.
     #[inline(always)]
     pub(super) fn leave_site(&mut self, number: u32, slot: u32, now: Nanos) -> u32 {
         let (request, site) = (&mut self.busy[number as usize].request, &mut self.sites[slot]);
@@ -159,6 +161,7 @@ impl Tree {
         request.budget = request.budget.min((rate * VISIT.0 as f32) as u32);
     }
 
+    /// Queues a request at a site or at the link, and sees that it will be served.
     #[inline]
     pub(super) fn park(&mut self, number: u32, slot: u32, now: Nanos) {
         self.join_site(number, slot, now);
@@ -174,7 +177,7 @@ impl Tree {
     pub(super) fn schedule_site(&mut self, slot: u32, now: Nanos) {
         let site = &mut self.sites[slot];
         site.publish(&self.links);
-        // A bundle that has a request on its way goes on when that has been served.
+        // A group with a request on the way up is woken by `reopen_groups` instead.
         let due = site.due(&self.links).filter(|_| !site.account.has_request);
         site.is_scheduled = due.is_some();
         if let Some(due) = due {
@@ -197,14 +200,14 @@ impl Tree {
         let demand_of = |number: u32| self.busy[number as usize].request.demand;
         let (number, early) = self.sites[slot].release(demand_of, &mut self.links, now)?;
         let request = &mut self.busy[number as usize].request;
-        // Shards take turns only roughly.
+        // Shards keep to the order of tags only roughly, so the next debt corrects for the error.
         if self.settings.shard.is_some() && request.group == NIL && !self.sites[slot].is_group {
             request.account.correct(early, request.demand.rate());
         }
         Some(number)
     }
 
-    /// After a visit: each bundle from `top` down may send up its next request.
+    /// After a visit: each group from `top` down may send up its next request.
     #[inline(never)]
     pub(super) fn reopen_groups(&mut self, top: u32, now: Nanos) {
         let below = self.sites[top].group.below;
@@ -232,7 +235,7 @@ impl Tree {
         self.schedule_site(top, now);
     }
 
-    /// Charges bytes to a subscriber's claim, and to those of the bundles from `above` up.
+    /// Charges bytes to a subscriber's account, and to those of the groups from `above` up.
     #[inline]
     pub(super) fn charge_accounts(
         &mut self,

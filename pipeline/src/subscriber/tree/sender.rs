@@ -19,7 +19,7 @@ pub(super) struct Visit {
     pub(super) delay: Nanos,
 }
 
-/// What a visit goes by.
+/// The parameters of one visit.
 pub(super) struct VisitLimits<'a> {
     pub(super) aqm: HomeAqm<'a>,
     /// It ends once its packets have cost so much.

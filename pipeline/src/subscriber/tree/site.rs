@@ -1,11 +1,12 @@
-//! A site, or the link: a clock, and the requests that wait while it is out of credit.
+//! A site, or the link: a pacer, and the requests that wait while it is out of credit.
 //!
-//! Requests are served in the order of their tags, as in Goyal, Vin and Cheng, "Start-time Fair
-//! Queueing". A tag is the virtual time at which a claim's fair rate will have paid its debt, so
-//! equal claims take turns in round robin.
+//! Requests are served in the order of their tags. A tag is the virtual time at which the account's
+//! fair rate will have paid its debt, so equal accounts are served round robin.
 //!
 //! On a link of several shards, each has a copy of the site. The copies add up their charges in one
-//! shared clock, and a shard whose tags are ahead of another's sends only when credit goes spare.
+//! shared clock, and a shard whose tags are ahead of another's sends only when credit is spare.
+//!
+//! Source: Goyal, Vin and Cheng, "Start-time Fair Queueing".
 
 use std::sync::Arc;
 
@@ -33,20 +34,20 @@ const UNLIMITED: Rate = Rate(1_000_000_000_000);
 /// A debt takes at most this long to pay, whatever the fair rate was thought to be.
 const LONGEST_WAIT: f32 = 60e9;
 
-/// A shard tells the others of its charges once they come to this part of a visit.
+/// A shard tells the others of its charges once they come to a visit's bytes divided by this.
 const UNSHARED_PART: u32 = 8;
 
-/// How far a shard's tags may lead another's, so that they need not take turns at every request.
+/// How far a shard's tags may lead another's, so that they need not alternate at every request.
 const LEAD: u64 = VISIT.0 / 2;
 
-/// A request that owes nothing goes before all that are not this far behind virtual time.
+/// A request that owes nothing gets a tag this far before virtual time, so that it goes first.
 const HEAD_START: u64 = LEAD / 2;
 
-/// Each such request moves virtual time on by this part of its bytes' time, so that even a stream of
-/// them, as when the fair rate is taken for too high, starves nobody.
+/// Each such request advances virtual time by its bytes' time divided by this. So even a stream of
+/// them, as when the fair rate is overestimated, starves nobody.
 const FRESH_PART: u32 = 16;
 
-/// Service that a claim or a shard missed, as when its core stalled, is owed to it only up to this.
+/// An account or a shard that falls behind, as when its core stalls, may make up at most this much.
 const MAX_OWED: u64 = 8 * LEAD;
 
 /// A packet that goes straight through needs only the first cache line.
@@ -63,7 +64,7 @@ pub(super) struct Site {
     pub(super) visit_bytes: u32,
     /// Bytes that requests were charged in advance and did not send.
     refund: u32,
-    /// Requests wait here, on any shard, or as a bundle it has one on its way.
+    /// Requests wait here, on any shard; or it is a group with a request on the way up.
     pub(super) is_congested: bool,
     pub(super) is_group: bool,
     /// It is in the timing wheel, or is being served.
@@ -79,7 +80,7 @@ pub(super) struct Site {
     moved: Nanos,
     shared: Option<Shared>,
     pub(super) fair_rate: FairRate,
-    /// As a bundle.
+    /// These four are used only if it is a group.
     pub(super) account: ShareAccount,
     pub(super) last_tags: LastTags,
     pub(super) sent_cost: u32,
@@ -99,7 +100,7 @@ struct Shared {
 }
 
 impl Site {
-    /// Takes up a plan, and keeps its requests. A new identity starts its counters afresh.
+    /// Applies a plan, and keeps the waiting requests. A new identity starts its counters afresh.
     pub(super) fn configure(
         &mut self,
         plan: &Plan,
@@ -139,8 +140,8 @@ impl Site {
         !self.is_congested & self.clock.allows(now)
     }
 
-    /// Whether it can lend a packet's worth to somebody below their share. Its own visits put it in
-    /// debt by up to one visit, or one frame.
+    /// Whether an account below its share may send a packet now. The site's own visits overdraw its
+    /// pacer by up to one visit or one frame, so that much is allowed for.
     #[inline]
     pub(super) fn may_lend(&self, now: Nanos) -> bool {
         self.clock.allows(now + VISIT + self.clock.byte_time.span(3 * FULL_FRAME))
@@ -181,8 +182,9 @@ impl Site {
         self.refund = self.refund.saturating_add(bytes);
     }
 
-    /// Queues a request for `account`. Returns what it adds to the site's demand, and its fair rate.
-    /// If its `last_tag` here `is_known`, it goes on from there, with all that it has `sent` since.
+    /// Queues a request for `account`. Returns what it adds to the site's demand, and its fair
+    /// rate. If its `last_tag` here `is_known`, the new tag follows from that and from what it has
+    /// `sent` since.
     #[inline(always)]
     pub(super) fn park(
         &mut self,
@@ -259,7 +261,7 @@ impl Site {
         self.advance(tag);
         self.moved = now;
         if self.is_group {
-            // It keeps the others waiting until it has been served.
+            // In a group, the request counts as waiting until its visit is over.
             self.group.demand = demand_of(request);
         } else {
             self.end_wait(demand_of(request), now);
@@ -282,7 +284,7 @@ impl Site {
         }
     }
 
-    /// Notes bytes of a claim that owed nothing while the site was congested.
+    /// Notes bytes of an account that owed nothing while the site was congested.
     #[inline]
     pub(super) fn note_within_share(&mut self, account: &ShareAccount, bytes: u32, now: Nanos) {
         if self.fair_rate.pass(account, bytes, now) {
@@ -296,7 +298,7 @@ impl Site {
         self.fair_rate.measure(self.queued.max(self.has_queue().into()), shared, now);
     }
 
-    /// As a bundle, notes bytes that `child` is about to be charged for.
+    /// As a group, notes bytes that `child` is about to be charged for.
     #[inline]
     pub(super) fn note_child(&mut self, child: &mut ShareAccount, bytes: u32, now: Nanos) {
         if self.group.note(child, bytes, now) {
@@ -311,7 +313,7 @@ impl Site {
         self.shared.as_ref().is_some_and(|shared| shared.others_first.is_some())
     }
 
-    /// On any shard.
+    /// Whether requests wait here, on any shard.
     #[inline(always)]
     fn has_queue(&self) -> bool {
         !self.waiting.is_empty() | self.waits_on_other_shards()
@@ -322,8 +324,8 @@ impl Site {
         self.is_congested = self.has_queue() | self.account.has_request;
     }
 
-    /// On a link of several shards, follows every charge to the clock. Sharing them in batches keeps
-    /// the cores out of each other's caches.
+    /// Call this after every charge to the pacer. On a link of several shards it passes the charges
+    /// on in batches, so that the shared cache line is seldom written.
     #[inline(always)]
     pub(super) fn share_charge(&mut self, bytes: u32, links: &[TagLinks]) {
         let Some(shared) = &mut self.shared else { return };

@@ -1,5 +1,5 @@
-//! Takes up new plans in place, a little between each two bursts. Only the sites and subscribers
-//! that differ are touched, and no queued packet moves. Even they keep their queues and clocks.
+//! Applies new plans in place, a few slots between each two bursts. Only the sites and subscribers
+//! that differ are touched. They keep their queues and pacers, and no queued packet moves.
 
 use std::{mem, sync::Arc};
 
@@ -18,13 +18,13 @@ use crate::{
     units::{ByteTime, Nanos, Rate},
 };
 
-/// None of them is in the cache, so these keep a core for some microseconds.
+/// Each slot is a cache miss, so this many take a core some microseconds.
 const SLOTS_PER_CALL: usize = 128;
 
 /// Under `share = "plan"`, this plan has the weight 1. So has whatever has no plan.
 const UNIT_PLAN: Rate = Rate(100_000_000);
 
-/// Packets may wait ahead of the line for this much of the link's time, and two frames.
+/// Packets may wait in the priority queue for this much of the link's time, and two frames.
 const PRIORITY_QUEUE: Nanos = Nanos::from_micros(250);
 
 pub(super) struct Update {
@@ -53,8 +53,9 @@ impl Tree {
         }
     }
 
-    /// Starts on the plans and settings of `next`, and leaves it the old ones to be freed elsewhere.
-    /// Arrivals may go by the new plans once [`Self::continue_update`] has returned false.
+    /// Starts on the plans and settings of `next`, and leaves it the old ones to be freed
+    /// elsewhere. Arrivals may go by the new plans once [`Self::continue_update`] has returned
+    /// false.
     pub(crate) fn take_over(&mut self, next: &mut Self) {
         while self.continue_update(Nanos::NEVER) {}
         mem::swap(&mut self.plans, &mut next.plans);
@@ -62,7 +63,8 @@ impl Tree {
         self.sites.grow(self.plans.sites.plans.len(), &mut next.sites);
         self.records.grow(self.plans.subscribers.plans.len(), &mut next.records);
         self.cold.grow(self.plans.subscribers.plans.len(), &mut next.cold);
-        // A driver with real packets has said how many it can hold, and the tree has room for those.
+        // A driver with real packets has said how many it can hold, and the tree has room for
+        // those.
         if self.settings.limit.packets > self.store.descriptors.capacity() {
             self.reserve(self.settings.limit.packets);
         }
@@ -77,7 +79,7 @@ impl Tree {
         let plans = Arc::clone(&self.plans);
         for _ in 0..SLOTS_PER_CALL {
             if let Some(slot) = update.next(update.site, &plans.sites, &update.previous.sites) {
-                // With all those above it, or the old and the new parents could form a loop.
+                // Update the sites above it too, or the old and the new parents could form a loop.
                 plans.path(slot as u32).for_each(|site| self.configure_site(site));
                 update.site = slot + 1;
                 continue;
@@ -110,7 +112,8 @@ impl Tree {
     }
 
     fn configure_site(&mut self, slot: u32) {
-        // Unknown addresses count as one, or a scan of an empty pool would outweigh every subscriber.
+        // Unknown addresses count as one, or a scan of an empty pool would outweigh every
+        // subscriber.
         let weighs_one =
             slot == UNKNOWN_SITE || slot != LINK && self.plans.rules.share == Share::Site;
         let shared_shaper = self.plans.shared_shapers.get(slot as usize).and_then(Option::as_ref);
@@ -118,7 +121,8 @@ impl Tree {
         self.sites[slot].configure(plan, weighs_one, shared_shaper.zip(self.settings.shard));
     }
 
-    /// Whatever the last owner still has queued leaves as the new one's.
+    /// Resets a slot for a new subscriber. Any packets that the last one still has queued are sent
+    /// as the new one's.
     fn reuse_slot(&mut self, slot: u32) {
         self.records[slot] = Record { busy: self.records[slot].busy, ..Record::default() };
         self.cold[slot] = ColdRecord::default();

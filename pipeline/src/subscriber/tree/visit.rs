@@ -1,5 +1,5 @@
-//! A visit: sends some of one subscriber's packets, charges them once to the plan, the sites and the
-//! link, and starts the subscriber's next request.
+//! A visit: sends some of one subscriber's packets, charges them once to the plan, the sites and
+//! the link, and starts the subscriber's next request.
 
 use super::{
     Busy, Tree, VISIT,
@@ -16,7 +16,8 @@ use crate::{
     units::{Nanos, Ticks},
 };
 
-/// Plans whose visits are further apart than this could, all in step, hold the others up.
+/// Plans with visits further apart than this are spread out in time, since in step they would hold
+/// the others up.
 const LONG_PAUSE: Nanos = Nanos::from_millis(2);
 
 /// A core that has left visits waiting for this long is behind with its work.
@@ -61,7 +62,7 @@ impl Tree {
             && !plan.allows(now)
             && !request.next_look.has_come(now)
         {
-            // It has spent its plan, and sleeps.
+            // The common case: the plan is out of credit, so the request goes back into the wheel.
             request.account.charge(visit.cost, now);
             request.account.has_waited_for_plan = true;
             let wake = next_visit(&self.busy[number as usize], &plan, now);
@@ -75,7 +76,7 @@ impl Tree {
         visit.link_cost
     }
 
-    /// Returns the subscriber's burst allowance.
+    /// Limits the visit to what the peak rate allows. Returns the subscriber's burst allowance.
     #[inline(never)]
     fn limit_to_peak(&mut self, number: u32, now: Nanos) -> Nanos {
         let slot = self.busy[number as usize].request.slot;
@@ -87,7 +88,8 @@ impl Tree {
         allowance
     }
 
-    /// Counts a visit at the sites from `above` up, and corrects what they were charged in `advance`.
+    /// Counts a visit at the sites from `above` up, and corrects what they were charged in
+    /// `advance`.
     #[inline(always)]
     fn charge_sites(&mut self, mut above: u32, visit: &Visit, advance: u32, now: Nanos) {
         while above != LINK {
@@ -106,6 +108,8 @@ impl Tree {
         }
     }
 
+    /// The general end of a visit: settles the accounts, and ends the queue or starts the next
+    /// request.
     #[inline(never)]
     fn end_visit(&mut self, number: u32, cost: u32, (drops, marks): (u64, u64), now: Nanos) {
         let request = &mut self.busy[number as usize].request;
@@ -184,8 +188,9 @@ fn next_visit(Busy { request, home }: &Busy, plan: &Pacer, now: Nanos) -> Nanos 
     if pause < LONG_PAUSE {
         return Nanos(wake);
     }
-    // Each slow plan drifts to being late by its own part of a pause, so that they fall out of
-    // step. That costs it no rate. Multiples of the golden ratio spread evenly.
+    // Each slow plan drifts to being late by its own fraction of a pause, so that they fall out of
+    // step. That costs it no rate. The fractions are multiples of the golden ratio, which spread
+    // evenly.
     let own = (pause.0 >> 8) * u64::from(request.slot.wrapping_mul(0x9e37_79b9) >> 24);
     Nanos(wake.max(ready + (3 * ((now + pause) - plan.ready).0 + own) / 4))
 }
