@@ -63,7 +63,9 @@ pub use reserved::{
     ServiceUsage,
 };
 pub use routing::RouteTable;
-pub use subscriber::model::{
-    Change, Member, Oversold, Place, Policy, Share, Subscribers, Unknown, Usage,
+pub use subscriber::{
+    model::{Change, Member, Oversold, Place, Share, Subscribers, Unknown},
+    policy::Policy,
+    usage::{Usage, UsageCounter},
 };
 pub use units::{Bytes, Nanos, Rate};

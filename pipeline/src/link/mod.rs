@@ -30,8 +30,9 @@ use crate::{
     shard::SharedShaper,
     subscriber::{
         home::descriptors::MAX_LENGTH,
-        model::{Change, Oversold, Place, Policy, Subscribers},
+        model::{Change, Oversold, Place, Subscribers},
         plans::{MIN_BUFFER, Plans, changes::LinkFacts},
+        policy::Policy,
         tree::{Tree, TreeSettings},
     },
     units::{Backlog, Nanos, Rate},

@@ -3,10 +3,7 @@
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::{
-    packet::Wire,
-    units::{Nanos, Rate},
-};
+use crate::units::{Nanos, Rate};
 
 /// A site or a subscriber, in one direction.
 #[derive(Clone, Debug, PartialEq)]
@@ -71,19 +68,6 @@ pub enum Share {
     Site,
 }
 
-/// How a link treats its [`Subscribers`].
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Policy {
-    pub share: Share,
-    /// Drop queued TCP acknowledgements that later ones make needless.
-    pub ack_filter: bool,
-    /// If given, it takes the place of [`Subscribers::overhead`].
-    pub overhead: Option<Wire>,
-    /// The indexes of the subscribers whose DSCPs are ignored, in ascending order.
-    pub without_tins: Vec<u32>,
-}
-
 /// One edit of a link's [`Subscribers`]. Members are named by their indexes there.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -107,17 +91,4 @@ pub struct Oversold {
     pub site: Option<u32>,
     pub guaranteed: Rate,
     pub ceiling: Rate,
-}
-
-/// What a site or a subscriber has done since the start.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Usage {
-    pub sent: crate::counters::Volume,
-    pub dropped_packets: u64,
-    pub marked_packets: u64,
-    /// The queueing delays of the sent packets, added up.
-    pub total_delay: Nanos,
-    /// Zero for a site.
-    pub queued_packets: u64,
 }

@@ -17,10 +17,7 @@ use crate::{
     packet::{Burst, FlowKey, Frames, Handle, Selection, Wire},
     port::{Accounting, Pacer, STALL_CREDIT, TxBuffer},
     scheduler::{Context, Discipline, PacketPool, Queued, Queueing},
-    subscriber::{
-        model::{Place, Usage},
-        tree::Tree,
-    },
+    subscriber::{model::Place, tree::Tree, usage::Usage},
     units::{Backlog, Nanos},
 };
 

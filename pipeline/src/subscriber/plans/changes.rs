@@ -4,14 +4,17 @@ use ipnet::IpNet;
 
 use super::{
     FIRST_SITE, FIRST_SUBSCRIBER, FIRST_UNKNOWN, INFRASTRUCTURE, LINK, MAX_SLOTS, NOT_IP, Plans,
-    Rules, UNKNOWN_SITE,
+    UNKNOWN_SITE,
     addresses::AddressTable,
     members::{MemberTable, Plan},
 };
 use crate::{
     admission::Control,
     packet::{Wire, ip::End},
-    subscriber::model::{Change, Member, Place, Policy, Subscribers, Unknown},
+    subscriber::{
+        model::{Change, Member, Place, Subscribers, Unknown},
+        policy::{Policy, Rules},
+    },
     units::{MIN_RATE, Rate},
 };
 
@@ -33,13 +36,7 @@ impl Plans {
         link: &LinkFacts,
         previous: Option<&Self>,
     ) -> Result<Self, String> {
-        let rules = Rules {
-            share: policy.share,
-            wire: policy.overhead.or(given.overhead.map(Wire::plain)).unwrap_or(link.wire),
-            buffer: given.buffer,
-            burst: given.burst,
-            ack_filter: policy.ack_filter,
-        };
+        let rules = Rules::new(given, policy, link.wire);
         let end = if given.by_source { End::Source } else { End::Destination };
         let drops_unknown = given.unknown == Unknown::Drop;
         let mut plans = match previous {

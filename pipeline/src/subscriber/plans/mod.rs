@@ -14,17 +14,17 @@ use std::sync::{Arc, OnceLock};
 use addresses::AddressTable;
 use members::MemberTable;
 
-use super::model::Share;
+use super::{model::Share, policy::Rules};
 use crate::{
     admission::{Bottleneck, Control, DeferState, Gate},
     base::{
         random::{GOLDEN_RATIO, fold},
         sync::{AtomicU8, Relaxed},
     },
-    packet::{FULL_FRAME, Family, Headers, Wire, ip::End},
+    packet::{FULL_FRAME, Family, Headers, ip::End},
     shard::SharedShaper,
     table::cow_vec::CowVec,
-    units::{Nanos, Rate},
+    units::Rate,
 };
 
 /// The slots of the sites that every tree has.
@@ -62,18 +62,6 @@ struct SharedPage {
     defer_states: OnceLock<Box<[DeferState]>>,
     /// The shard that queues each one's packets.
     owners: [AtomicU8; SHARED_PAGE],
-}
-
-/// What applies to every subscriber alike.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Rules {
-    pub(crate) share: Share,
-    pub(crate) wire: Wire,
-    /// Each one's, as time at their plan.
-    pub(crate) buffer: Nanos,
-    /// How much unused plan may be saved up, and at what multiple of the plan it may be spent.
-    pub(crate) burst: Option<(Nanos, f64)>,
-    pub(crate) ack_filter: bool,
 }
 
 #[derive(Clone)]

@@ -48,8 +48,10 @@ use super::{
         descriptors::{Descriptor, PacketQueue},
         flow_aqm::HomeAqm,
     },
-    model::{Place, Usage},
-    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, Rules, UNKNOWN_SITE},
+    model::Place,
+    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, UNKNOWN_SITE},
+    policy::Rules,
+    usage::{ColdCounters, Usage},
 };
 use crate::{
     admission::{Progress, Thresholds},
@@ -249,20 +251,31 @@ impl Tree {
         Some(packet)
     }
 
+    /// Changes a counter of the subscriber in `slot`, and of each site above them.
+    #[inline(always)]
+    fn count(&mut self, slot: u32, change: impl Fn(&mut ColdCounters)) {
+        change(&mut self.cold[slot].counters);
+        let mut above = self.records[slot].site;
+        while above != LINK {
+            let site = &mut self.sites[above];
+            change(&mut site.counters);
+            above = site.parent;
+        }
+    }
+
     /// Counts drops and marks against a subscriber and their sites.
     #[inline(always)]
     fn count_losses(&mut self, slot: u32, drops: u64, marks: u64) {
         let record = &mut self.records[slot];
         record.dropped_packets += drops;
-        if marks > 0 {
-            self.cold[slot].marked_packets += marks;
-        }
         let mut above = record.site;
         while above != LINK {
             let site = &mut self.sites[above];
             site.dropped_packets += drops;
-            site.marked_packets += marks;
             above = site.parent;
+        }
+        if marks > 0 {
+            self.count(slot, |counters| counters.marked_packets += marks);
         }
     }
 
@@ -295,8 +308,8 @@ impl Tree {
         let Record { sent, dropped_packets, total_delay, busy, .. } = self.records[slot];
         let queued_packets =
             self.busy.get(busy as usize).map_or(0, |busy| busy.home.packets.into());
-        let marked_packets = self.cold[slot].marked_packets;
-        Some(Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets })
+        let cold = self.cold[slot].counters.usage();
+        Some(Usage { sent, dropped_packets, total_delay, queued_packets, ..cold })
     }
 
     /// The packets in some of the buffer's entries, with their waits; and how many entries it has.

@@ -6,7 +6,7 @@ use crate::{
     counters::Volume,
     packet::FULL_FRAME,
     port::Pacer,
-    subscriber::plans::MIN_BUFFER,
+    subscriber::{plans::MIN_BUFFER, usage::ColdCounters},
     table::NIL,
     units::{ByteTime, Nanos},
 };
@@ -57,15 +57,19 @@ impl Default for Record {
 }
 
 #[derive(Default)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub(super) struct ColdRecord {
     /// Limits how fast a burst allowance is spent.
     pub(super) peak: Pacer,
     /// While they have a queue, the account in force is their request's.
     pub(super) account: ShareAccount,
-    pub(super) marked_packets: u64,
+
     pub(super) managed: bool,
     pub(super) has_tins: bool,
+    pub(super) counters: ColdCounters,
 }
 
-const _: () = assert!(size_of::<Record>() + size_of::<ColdRecord>() == 128);
+const _: () = assert!(size_of::<Record>() == 64);
+/// With one counter it is one cache line. Further ones spill into another, which only counting
+/// reads.
+const _: () = assert!(std::mem::offset_of!(ColdRecord, counters) <= 56);

@@ -23,7 +23,10 @@ use crate::{
     packet::FULL_FRAME,
     port::Pacer,
     shard::{Replica, SPARE, SharedShaper},
-    subscriber::{model::Usage, plans::members::Plan},
+    subscriber::{
+        plans::members::Plan,
+        usage::{ColdCounters, Usage},
+    },
     table::tag_queue::{TagLinks, TagQueue},
     units::{ByteTime, Nanos, Rate},
 };
@@ -50,6 +53,13 @@ const FRESH_PART: u32 = 16;
 /// An account or a shard that falls behind, as when its core stalls, may make up at most this much.
 const MAX_OWED: u64 = 8 * LEAD;
 
+/// Counters beyond the first take whole pairs of cache lines, so that a [`Site`] keeps an odd
+/// number.
+const COUNTER_PADDING: usize = {
+    let more = size_of::<ColdCounters>() / size_of::<u64>() - 1;
+    more.next_multiple_of(16) - more
+};
+
 /// A packet that goes straight through needs only the first cache line.
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -72,7 +82,8 @@ pub(super) struct Site {
 
     pub(super) total_delay: Nanos,
     pub(super) dropped_packets: u64,
-    pub(super) marked_packets: u64,
+    pub(super) counters: ColdCounters,
+    _padding: [u64; COUNTER_PADDING],
     pub(super) waiting: TagQueue,
     queued: u32,
     pub(super) virtual_time: u64,
@@ -111,8 +122,7 @@ impl Site {
             (plan.ceiling().unwrap_or(UNLIMITED), ByteTime::at(plan.ceiling()));
         self.fair_rate.ceiling = bytes_per_nano(ceiling);
         if self.identity.replace(plan.identity) != Some(plan.identity) {
-            (self.sent, self.total_delay, self.dropped_packets, self.marked_packets) =
-                Default::default();
+            (self.sent, self.total_delay, self.dropped_packets, self.counters) = Default::default();
             self.fair_rate.start();
             self.account.weight = 1.0;
         }
@@ -130,8 +140,8 @@ impl Site {
     }
 
     pub(super) fn usage(&self) -> Usage {
-        let Self { sent, dropped_packets, marked_packets, total_delay, .. } = *self;
-        Usage { sent, dropped_packets, marked_packets, total_delay, queued_packets: 0 }
+        let Self { sent, dropped_packets, total_delay, counters, .. } = *self;
+        Usage { sent, dropped_packets, total_delay, ..counters.usage() }
     }
 
     /// Whether a packet or a request can go by without a look at anybody's share.
