@@ -27,7 +27,7 @@ pub(crate) struct Thresholds {
     /// In bytes a second.
     pub(super) min_fair_rate: f32,
     pub(super) max_priority_load: f32,
-    pub(super) page_bytes: f32,
+    pub(super) page_bytes: u32,
 }
 
 impl Thresholds {

@@ -131,7 +131,7 @@ impl Settings {
         Thresholds {
             min_fair_rate: measured_sum::bytes_per_second(self.min_fair_rate),
             max_priority_load: self.max_priority_load.as_f64() as f32,
-            page_bytes: self.page_size.0 as f32,
+            page_bytes: self.page_size.0 as u32,
         }
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::{
     Bottleneck, Control, FlowList, Mode, Settings, WaitingFlows,
-    defer::{DeferState, Deferral, Verdict},
+    defer::{Candidate, DeferState, Deferral, Verdict},
     exemptions::{Exemption, Exemptions},
     flow_list::{FlowClock, FlowStatus},
 };
@@ -247,12 +247,8 @@ impl Admission {
         let touch = || self.list().touch(packet.flow, clock);
         // A flow that was diverted before a reload has come this far, and stays.
         let is_protected = || touch().is_some_and(|status| status != FlowStatus::Waiting);
-        match deferral.judge(
-            (packet.flow, cost),
-            (at, defer_state),
-            (is_protected, is_exempt),
-            (now, clock),
-        ) {
+        let candidate = Candidate { bytes: cost, at, defer_state, now, clock };
+        match deferral.judge(packet.flow, candidate, is_protected, is_exempt) {
             Verdict::Pass => {}
             Verdict::Trickle => _ = touch(),
             Verdict::PassAsNew => *new_bytes += cost,

@@ -71,12 +71,21 @@ pub(super) enum Verdict {
     Drop(DropReason),
 }
 
+/// A packet to be judged: its size, the bottleneck that it is bound for, and the time.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate<'a> {
+    pub(super) bytes: u32,
+    pub(super) at: Bottleneck<'a>,
+    pub(super) defer_state: &'a DeferState,
+    pub(super) now: Nanos,
+    pub(super) clock: FlowClock,
+}
+
 pub(super) struct Deferral {
     table: Arc<Table>,
     thresholds: Thresholds,
     /// In bytes a second.
     thin_rate: f32,
-    page_bytes: u32,
 }
 
 impl Deferral {
@@ -87,7 +96,6 @@ impl Deferral {
             table: previous.map_or_else(new_table, |previous| Arc::clone(&previous.table)),
             thresholds: settings.thresholds(),
             thin_rate: bytes_per_second(settings.thin_rate()),
-            page_bytes: settings.page_size.0 as u32,
         }
     }
 
@@ -102,24 +110,23 @@ impl Deferral {
         known
     }
 
-    /// Judges a packet of so many `bytes`. `is_protected` is asked only of an unknown flow, and
+    /// Judges a packet of the flow `id`. `is_protected` is asked only of an unknown flow, and
     /// `is_exempt` only if the packet would otherwise be held back.
     #[inline]
     pub(super) fn judge(
         &self,
-        (id, bytes): (FlowId, u32),
-        (at, defer_state): (Bottleneck, &DeferState),
-        (is_protected, is_exempt): (impl FnOnce() -> bool, impl FnOnce() -> bool),
-        (now, clock): (Nanos, FlowClock),
+        id: FlowId,
+        candidate: Candidate,
+        is_protected: impl FnOnce() -> bool,
+        is_exempt: impl FnOnce() -> bool,
     ) -> Verdict {
+        let Candidate { at, defer_state, now, clock, .. } = candidate;
         let entry = self.table.entry(id);
         let mut flow = entry.map(|entry| entry.read(clock)).unwrap_or_default();
         let verdict = match flow.state {
             State::Unknown if is_protected() => return Verdict::Pass,
-            State::Waiting => {
-                self.judge_waiting((&mut flow, bytes), (at, defer_state), is_exempt, (now, clock))
-            }
-            _ => self.judge_new((&mut flow, bytes), (at, defer_state), is_exempt, (now, clock)),
+            State::Waiting => self.judge_waiting(&mut flow, candidate, is_exempt),
+            _ => self.judge_new(&mut flow, candidate, is_exempt),
         };
         if matches!(verdict, Verdict::Wait | Verdict::Drop(_)) {
             defer_state.note_overload(&at.average(), now);
@@ -135,10 +142,9 @@ impl Deferral {
     #[inline]
     fn judge_new(
         &self,
-        (flow, bytes): (&mut Flow, u32),
-        (at, defer_state): (Bottleneck, &DeferState),
+        flow: &mut Flow,
+        Candidate { bytes, at, defer_state, now, clock }: Candidate,
         is_exempt: impl FnOnce() -> bool,
-        (now, clock): (Nanos, FlowClock),
     ) -> Verdict {
         let starts_burst = flow.last != clock.tick;
         let rank = self.meter(flow, bytes, clock);
@@ -146,7 +152,7 @@ impl Deferral {
         // A flow gets no place until it is old enough to show in a sample, or a crowd could take
         // them all.
         let is_measured = is_overloaded || clock.since(flow.since) >= UNMEASURED;
-        let is_heavy = flow.count > self.page_bytes && is_measured;
+        let is_heavy = flow.count > self.thresholds.page_bytes && is_measured;
         if is_heavy || is_overloaded {
             at.count_idle_time(&self.thresholds, now);
         }
@@ -214,10 +220,9 @@ impl Deferral {
     #[inline]
     fn judge_waiting(
         &self,
-        (flow, bytes): (&mut Flow, u32),
-        (at, defer_state): (Bottleneck, &DeferState),
+        flow: &mut Flow,
+        Candidate { bytes, at, defer_state, now, clock }: Candidate,
         is_exempt: impl FnOnce() -> bool,
-        (now, clock): (Nanos, FlowClock),
     ) -> Verdict {
         at.count_idle_time(&self.thresholds, now);
         if defer_state.tickets.redeem(flow.count) {

@@ -113,7 +113,8 @@ impl DeferState {
         thresholds: &Thresholds,
     ) -> f32 {
         // Pages arrive at random, so one standard deviation of their load is kept free.
-        let deviation = (self.new.average.load() * thresholds.page_bytes / load.window()).sqrt();
+        let deviation =
+            (self.new.average.load() * thresholds.page_bytes as f32 / load.window()).sqrt();
         let kept = deviation.max(SMALL_PART * load.capacity);
         let shareable = load.shareable + self.yielding.average.load() - kept;
         // However small a subscriber's share, one flow fits in it.
@@ -130,28 +131,57 @@ impl DeferState {
         thresholds: &Thresholds,
         now: Nanos,
     ) -> f32 {
-        let (weight, capacity) = (average.weight(span), average.capacity);
-        let (new, yielding) = (
-            self.new.update(span, weight, capacity),
-            self.yielding.update(span, weight, f32::INFINITY),
-        );
-        let before = self.allowance(capacity);
+        let weight = average.weight(span);
+        self.update_allowance(latest, (span, weight), average.capacity, thresholds, now);
+        self.update_trickle(latest, (span, weight), average.capacity, has_queue);
+        self.invite_waiting(average, latest, (span, weight), thresholds, now)
+    }
+
+    /// New flows may send what they do now, and what protected flows have above their floor.
+    #[inline]
+    fn update_allowance(
+        &self,
+        latest: &Load,
+        (span, weight): (Nanos, f32),
+        capacity: f32,
+        thresholds: &Thresholds,
+        now: Nanos,
+    ) {
+        let (new, before) = (self.new.update(span, weight, capacity), self.allowance(capacity));
         // Bytes beyond the capacity are carried to the next sample, up to the size of a page's
         // burst. Counting more would let a crowd raise its own allowance.
-        let excess = ((new - capacity) * seconds(span)).min(thresholds.page_bytes / 4.0);
+        let excess = ((new - capacity) * seconds(span)).min(thresholds.page_bytes as f32 / 4.0);
         self.count_new(excess as u32);
-        let new = new.min(capacity);
-        follow(
-            &self.allowance,
-            new + latest.spare(PROTECTED_FLOOR * thresholds.min_fair_rate),
-            SPEED * weight,
-        );
+        let spare = latest.spare(PROTECTED_FLOOR * thresholds.min_fair_rate);
+        follow(&self.allowance, new.min(capacity) + spare, SPEED * weight);
         self.new_flows.rescale(before / self.allowance(capacity), now);
-        // With a queue, cut the trickle by only a quarter, or the link would go idle once it
-        // drains.
+    }
+
+    /// Waiting flows may use the capacity that no other flow wants.
+    #[inline]
+    fn update_trickle(
+        &self,
+        latest: &Load,
+        (span, weight): (Nanos, f32),
+        capacity: f32,
+        has_queue: bool,
+    ) {
+        let yielding = self.yielding.update(span, weight, f32::INFINITY);
+        // With a queue, cut it by only a quarter, or the link would go idle once the queue drains.
         let unwanted = if has_queue { 0.75 * yielding } else { latest.shareable + yielding };
         follow(&self.unwanted, unwanted.min(capacity), SPEED * SPEED * weight);
+    }
 
+    /// Offers the free places to waiting flows, and returns those that are left.
+    #[inline]
+    fn invite_waiting(
+        &self,
+        average: &mut Load,
+        latest: &Load,
+        (span, weight): (Nanos, f32),
+        thresholds: &Thresholds,
+        now: Nanos,
+    ) -> f32 {
         // These flows are about to speed up, which the average does not show yet.
         let resumed = self.resumed_flows.swap(0, Relaxed) as f32;
         average.backlogged_flows += resumed;
@@ -195,7 +225,7 @@ impl DeferState {
         now: Nanos,
     ) -> bool {
         let (rate, size) = (self.allowance(capacity), bytes as f32);
-        let burst = (rate * BURST_SECONDS).max(thresholds.page_bytes / 2.0);
+        let burst = (rate * BURST_SECONDS).max(thresholds.page_bytes as f32 / 2.0);
         let pass = |policer: &Policer, rate: f32, units: u8| {
             policer.pass(nanos(size / rate), nanos(f32::from(units) * burst / rate), now)
         };

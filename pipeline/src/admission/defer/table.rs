@@ -15,10 +15,11 @@ use crate::{
         sync::{AtomicU64, Relaxed},
     },
     packet::FlowId,
+    table::four_ways::{WAYS, matches},
 };
 
-const WAYS: usize = 4;
-const TAG: u64 = u64::MAX << 35;
+const TAG_SHIFT: u32 = 35;
+const TAG: u64 = u64::MAX << TAG_SHIFT;
 
 #[inline]
 fn tag(id: FlowId) -> u64 {
@@ -104,11 +105,8 @@ impl Table {
     #[inline]
     pub(super) fn entry(&self, id: FlowId) -> Option<&Entry> {
         let entries = &self.set(id).0;
-        // Without a branch, since which way matches cannot be predicted.
-        let matches = (0..WAYS).fold(0u32, |matches, way| {
-            matches | u32::from(entries[way].0[0].load(Relaxed) & TAG == tag(id)) << way
-        });
-        entries.get(matches.trailing_zeros() as usize)
+        let tags = entries.each_ref().map(|entry| (entry.0[0].load(Relaxed) >> TAG_SHIFT) as u32);
+        entries.get(matches(tags, (tag(id) >> TAG_SHIFT) as u32).trailing_zeros() as usize)
     }
 
     /// The entry that a new flow may replace. `None` if its whole set is waiting flows.
