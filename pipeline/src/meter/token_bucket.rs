@@ -1,8 +1,10 @@
 //! The token bucket that the meters are made of, safe to share between cores.
 //!
 //! A core borrows the tokens for a whole burst with one atomic operation, spends them in private,
-//! and puts back what is left. Tokens are never made twice, so the rate holds exactly however
-//! the cores interleave; the depth can be exceeded by what other cores have on loan.
+//! and puts back what is left. Tokens are never made twice, so the rate holds exactly however the
+//! cores interleave; the depth can be exceeded by what other cores have on loan.
+//!
+//! Source: the token buckets of RFC 2697, section 3. The borrowing is weir's own.
 
 use crate::{
     base::sync::{AtomicU64, Relaxed},

@@ -179,7 +179,7 @@ pub(crate) trait Discipline: Send {
     fn dequeue_reserved(
         &mut self,
         _shaper: &mut Pacer,
-        _outbox: &mut TxBuffer,
+        _tx_buffer: &mut TxBuffer,
         _cx: &mut Context,
     ) -> u64 {
         0

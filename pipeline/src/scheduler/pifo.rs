@@ -85,7 +85,7 @@ impl Pifo {
         }
     }
 
-    /// As [`super::Arbiter::load_ahead`]. It sees only the list.
+    /// As [`super::arbiter::Arbiter::load_ahead`]. It sees only the list.
     #[inline]
     pub(super) fn load_ahead<'a>(&self, queues: &'a mut [u32]) -> &'a [u32] {
         let queues = self.lists[Status::Waiting as usize].upcoming(queues, &self.links);

@@ -1,4 +1,4 @@
-//! The egress of a link with subscribers. Its [`Tree`] holds their packets and the link's clock,
+//! The egress of a link with subscribers. Its tree holds their packets and the link's clock,
 //! and its discipline only those of reserved flows, which go first.
 
 use super::Egress;

@@ -1,5 +1,8 @@
 //! Fair sharing without flow state in the core. An edge labels each packet from its flow's rate,
-//! and every box drops by the label alone, ahead of one FIFO.
+//! and every box drops by the label alone, ahead of one FIFO.  A core box keeps nothing for any
+//! flow.
+//!
+//! This file has what [`csfq`] and [`rainbow`] share. Each names its source.
 
 mod csfq;
 mod edge_flows;
