@@ -14,7 +14,7 @@ tests:
           - exp_labels: {job: weir, instance: box, severity: critical}
             exp_annotations:
               summary: weir on box does not answer.
-              description: Check that the routers have gone round it, then read journalctl -u weir.
+              description: If weir status answers, forwarding goes on and only the services process is down. If not, check that the routers have gone round it. Then read journalctl -u weir.
 
   - input_series:
       - series: 'process_start_time_seconds{instance="box"}'
@@ -231,6 +231,20 @@ tests:
             exp_annotations:
               summary: weir on box could not reload, and runs its earlier configuration.
               description: weir status shows the error.
+
+  - input_series:
+      - series: 'weir_services_restarts_total{instance="box"}'
+        values: 0x9 1x30
+    alert_rule_test:
+      - {alertname: WeirServicesRestarting, eval_time: 9m, exp_alerts: []}
+      - alertname: WeirServicesRestarting
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: box, severity: warning}
+            exp_annotations:
+              summary: The services process of weir on box was restarted, and its BGP sessions with it.
+              description: Forwarding went on. weir status shows why it ended.
+      - {alertname: WeirServicesRestarting, eval_time: 30m, exp_alerts: []}
 
   - input_series:
       - series: 'weir_subscribers_from_last_good{instance="box"}'

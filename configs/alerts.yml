@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: weir on {{ $labels.instance }} does not answer.
-          description: Check that the routers have gone round it, then read journalctl -u weir.
+          description: If weir status answers, forwarding goes on and only the services process is down. If not, check that the routers have gone round it. Then read journalctl -u weir.
 
       - alert: WeirRestarted
         expr: changes(process_start_time_seconds[15m]) > 0 and on (instance) weir_build_info
@@ -120,6 +120,13 @@ groups:
         annotations:
           summary: Link {{ $labels.link }} on {{ $labels.instance }} has no room to protect new flows.
           description: Raise max_flows, or lower flow_timeout.
+
+      - alert: WeirServicesRestarting
+        expr: increase(weir_services_restarts_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The services process of weir on {{ $labels.instance }} was restarted, and its BGP sessions with it.
+          description: Forwarding went on. weir status shows why it ended.
 
       - alert: WeirReloadFailed
         expr: weir_last_reload_successful == 0

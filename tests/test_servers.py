@@ -1,6 +1,8 @@
 """Slow, oversized and numerous clients of /metrics and the control socket."""
 
 import contextlib
+import gzip
+import http.client
 import json
 import os
 import socket
@@ -24,6 +26,9 @@ def weir(appliance, folder, wire):
     write_many(folder, 20_000, 100)
     config = wire.config('rate = "1gbit"' + TABLE, 'hugepages = false\nidle = "sleep"')
     with appliance(config) as weir:
+        threads = Path(f"/proc/{weir.process.pid}/task").glob("*/children")
+        [child] = "".join(thread.read_text() for thread in threads).split()
+        weir.pids = (weir.process.pid, child)
         yield weir
 
 
@@ -56,7 +61,13 @@ def reply(client):
 
 
 def count(weir, kind):
-    return len(os.listdir(f"/proc/{weir.process.pid}/{kind}"))
+    """The threads or the descriptors of both processes."""
+    return sum(len(os.listdir(f"/proc/{pid}/{kind}")) for pid in weir.pids)
+
+
+def memory_bytes(weir):
+    pages = (Path(f"/proc/{pid}/statm").read_text().split()[1] for pid in weir.pids)
+    return sum(map(int, pages)) * os.sysconf("SC_PAGESIZE")
 
 
 def assert_forwards(wire):
@@ -73,7 +84,7 @@ def test_silent_slow_and_oversized_clients_are_bounded(weir, wire, connect):
     assert count(weir, "fd") <= files + 2 * MAX_CLIENTS
     assert_forwards(wire)
 
-    assert b" 400 " in reply(connect("metrics", b"GET /" + b"a" * 20_000))
+    assert b" 431 " in reply(connect("metrics", b"GET /" + b"a" * 20_000))
     assert "the limit" in json.loads(reply(connect("control", b" " * 20_000)))["error"]
     assert not json.loads(reply(connect("control", b"[" * 16_000 + b"\n")))["ok"]
 
@@ -97,14 +108,14 @@ def test_silent_slow_and_oversized_clients_are_bounded(weir, wire, connect):
 
 
 def test_clients_that_never_read_hold_up_neither_frames_nor_reloads(weir, wire, connect, folder):
-    threads, memory = count(weir, "task"), weir.memory_bytes()
+    threads, memory = count(weir, "task"), memory_bytes(weir)
     readers = []
     for _ in range(MAX_CLIENTS):
         readers.append(connect("metrics", b"GET /metrics/subscribers HTTP/1.1\r\n\r\n"))
         assert readers[-1].recv(12) == b"HTTP/1.1 200"
     assert reply(connect("metrics")) == b"", "one more is turned away"
     assert count(weir, "task") <= threads + MAX_CLIENTS
-    assert weir.memory_bytes() - memory < MAX_CLIENTS * (4 << 20)
+    assert memory_bytes(weir) - memory < MAX_CLIENTS * (4 << 20)
     assert_forwards(wire)
     write_many(folder, 10, 100)
     assert weir.ask("reload")["subscribers"] == 10
@@ -112,6 +123,29 @@ def test_clients_that_never_read_hold_up_neither_frames_nor_reloads(weir, wire, 
         reader.close()
     wait_for("every thread to end", lambda: count(weir, "task") == threads)
     assert weir.metrics().total("weir_subscribers") == 10
+
+
+def test_pages_come_compressed_or_in_chunks_as_the_client_allows(weir, connect):
+    def get(path, **headers):
+        client = http.client.HTTPConnection("127.0.0.1", weir.port, timeout=60)
+        with contextlib.closing(client):
+            client.request("GET", path, headers=headers)
+            answer = client.getresponse()
+            return answer, answer.read()
+
+    answer, plain = get("/metrics/subscribers")
+    assert answer.chunked and answer.getheader("Content-Encoding") is None
+    assert plain.count(b"\n") == 6 * (20_000 + 2), "six families, each with HELP and TYPE"
+    answer, packed = get("/metrics/subscribers", **{"Accept-Encoding": "gzip"})
+    assert answer.getheader("Content-Encoding") == "gzip" and gzip.decompress(packed) == plain
+    assert len(packed) < len(plain) / 5
+
+    old = connect("metrics", b"GET /metrics/subscribers HTTP/1.0\r\n\r\n")
+    old.shutdown(socket.SHUT_WR)
+    assert reply(old).split(b"\r\n\r\n", 1)[1] == plain
+    assert reply(connect("metrics", b"HEAD /metrics HTTP/1.1\r\n\r\n")).endswith(b"\r\n\r\n")
+    assert b" 405 " in reply(connect("metrics", b"POST /metrics HTTP/1.1\r\n\r\n"))
+    assert get("/other")[0].status == 404 and get("/healthz?x=1")[1] == b"ok\n"
 
 
 def test_a_storm_of_requests_loses_no_frame(weir, wire, connect):

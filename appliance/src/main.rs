@@ -1,40 +1,20 @@
-//! The `weir` program.
+//! The `weir` program: its command line, over the crates in the folders beside this one.
 
 mod commands;
-mod control;
-mod doctor;
-mod dpdk;
-mod engine;
-#[cfg(test)]
-#[path = "../../fuzz/checks/mod.rs"]
-mod fuzz_checks;
-mod metrics;
-mod server;
-mod signalling;
-mod systemd;
-mod worker;
+mod logging;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use tracing::Level;
+use weir_forwarder::HugeAlloc;
 
 #[global_allocator]
-static ALLOCATOR: dpdk::HugeAlloc = dpdk::HugeAlloc;
+static ALLOCATOR: HugeAlloc = HugeAlloc;
 
 fn main() -> ExitCode {
     let cli = commands::Cli::parse();
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_max_level(if cli.verbose { Level::DEBUG } else { Level::INFO })
-        .with_target(false)
-        .with_ansi(false)
-        // Its own report of a closed standard error would panic.
-        .log_internal_errors(false)
-        .init();
+    cli.logging.start();
     let Err(error) = cli.run() else { return ExitCode::SUCCESS };
-    // With standard error closed there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "weir: {error:#}");
+    cli.logging.report_failure(&error);
     ExitCode::FAILURE
 }

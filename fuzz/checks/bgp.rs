@@ -2,15 +2,15 @@
 
 #![allow(dead_code, clippy::duplicate_mod, reason = "the parts are used without their session")]
 
-#[path = "../../appliance/src/signalling/bgp/message.rs"]
+#[path = "../../appliance/services/src/bgp/message.rs"]
 mod message;
-#[path = "../../appliance/src/signalling/bgp/nlri.rs"]
+#[path = "../../appliance/services/src/bgp/nlri.rs"]
 mod nlri;
-#[path = "../../appliance/src/signalling/bgp/path.rs"]
+#[path = "../../appliance/services/src/bgp/path.rs"]
 mod path;
-#[path = "../../appliance/src/signalling/bgp/rib.rs"]
+#[path = "../../appliance/services/src/bgp/rib.rs"]
 mod rib;
-#[path = "../../appliance/src/signalling/bgp/update.rs"]
+#[path = "../../appliance/services/src/bgp/update.rs"]
 mod update;
 
 use message::{Fault, Open};

@@ -1,6 +1,6 @@
 //! What must hold for any input to each parser. A check panics if it does not.
 //!
-//! `scripts/fuzz` drives the checks with libFuzzer. The program's unit tests include this module
+//! `scripts/fuzz` drives the checks with libFuzzer. The program's tests include this module
 //! too, and drive them with seeded mutations of the files in `seeds/`.
 
 #![allow(unreachable_pub, clippy::unwrap_used, reason = "it is built in two crates, as tests")]
@@ -18,7 +18,7 @@ mod seeded;
 pub use bgp::bgp;
 pub use files::{capture, config, devices, network, scenario, text, units};
 pub use frames::frames;
-pub use requests::{control, http};
+pub use requests::control;
 pub use rsvp::rsvp;
 
 /// Cuts the input into pieces, each of which follows a byte that gives its length.

@@ -1,9 +1,11 @@
 //! RSVP that crosses a pair of links.
 
 use weir_pipeline::{Nanos, Rate};
+use weir_protocol::services::RsvpFrame;
+use weir_reservations::rsvp::Rsvp;
+use weir_services::rsvp::{decode, refuse};
 
 use super::pieces;
-use crate::signalling::rsvp::Rsvp;
 
 const IP_OFFSET: usize = 14;
 
@@ -16,9 +18,10 @@ pub fn rsvp(input: &[u8]) {
         let link = usize::from(when & 1);
         now += Nanos::from_secs((when >> 1).into());
         rsvp.expire(now);
-        let sent = rsvp.handle(now, link, frame, IP_OFFSET);
+        let frame = RsvpFrame { bytes: frame.to_vec(), ip_offset: IP_OFFSET };
+        let refused = rsvp.follow(now, link, decode(&frame));
         // Only a Resv, which travels against the data, may be altered or answered.
-        assert!(link == 1 || sent == [(link, frame.to_vec())]);
+        assert!(refused.is_empty() || link == 1 && refuse(&frame, &refused).is_some());
     }
     rsvp.expire(now + Nanos::from_secs(24 * 3600));
     assert_eq!(rsvp.counters(0).unwrap().paths, 0, "path state outlives its refreshes");

@@ -33,7 +33,6 @@ seeded! {
     control: 10_000,
     devices: 2000,
     frames: 2000,
-    http: 10_000,
     network: 2000,
     rsvp: 10_000,
     scenario: 1000,

@@ -7,25 +7,25 @@ use weir_pipeline::{ClassVolumes, Colour, Counters, DropReason, Event, Lane};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Tally {
-    pub(crate) received_packets: u64,
-    pub(crate) received_bytes: u64,
-    pub(crate) sent_packets: u64,
-    pub(crate) sent_bytes: u64,
+    pub received_packets: u64,
+    pub received_bytes: u64,
+    pub sent_packets: u64,
+    pub sent_bytes: u64,
     pub(crate) dropped_packets: u64,
     pub queued_packets: u64,
     /// By reason.
     pub drops: BTreeMap<String, u64>,
-    pub(crate) events: BTreeMap<String, u64>,
+    pub events: BTreeMap<String, u64>,
     /// By lane.
-    pub(crate) delays: BTreeMap<String, DelayTotal>,
+    pub delays: BTreeMap<String, DelayTotal>,
     /// Packets, by class and then by colour.
     pub(crate) classes: BTreeMap<String, BTreeMap<String, u64>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct DelayTotal {
-    pub(crate) packets: u64,
-    pub(crate) total_seconds: f64,
+pub struct DelayTotal {
+    pub packets: u64,
+    pub total_seconds: f64,
 }
 
 fn by_label<K: Copy, V>(

@@ -3,8 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use weir_pipeline::{Nanos, Rate};
-
-use crate::control::{Flow, protocol_name};
+use weir_protocol::control::{Flow, protocol_name};
 
 pub(super) fn or_dash(cell: Option<impl ToString>) -> String {
     cell.map_or("-".into(), |cell| cell.to_string())

@@ -7,9 +7,8 @@ use serde_json::json;
 use weir_files::config::{Config, oversold_warnings};
 use weir_files::output::{print, print_json};
 use weir_files::text::{path_name, printable};
+use weir_forwarder::Plan;
 use weir_pipeline::Driver;
-
-use crate::engine::Plan;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,8 +7,7 @@ use serde_json::json;
 use weir_files::config::Config;
 use weir_files::output::{print, print_json};
 use weir_files::text::printable;
-
-use crate::doctor::{self, Finding, Verdict};
+use weir_forwarder::doctor::{self, Finding, Verdict};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use weir_files::output::{row, table};
+use weir_protocol::control::{FlowFilter, Flows, Request};
 
 use super::cells::{five_tuple, or_dash, rate, time};
-use crate::control::{FlowFilter, Flows, Remote, Request};
+use crate::commands::remote::Remote;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

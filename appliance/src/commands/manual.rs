@@ -29,7 +29,8 @@ pub(super) fn write_pages(args: &ManualArgs, weir: Command) -> Result<()> {
     weir.build();
     let write_all = || {
         fs::create_dir_all(&args.folder)?;
-        weir.get_subcommands().chain([&weir]).try_for_each(|one| write_page(one, &args.folder))
+        let commands = weir.get_subcommands().filter(|command| !command.is_hide_set());
+        commands.chain([&weir]).try_for_each(|one| write_page(one, &args.folder))
     };
     write_all().with_context(|| format!("cannot write to {}", path_name(&args.folder)))
 }

@@ -7,6 +7,7 @@ mod doctor;
 mod flows;
 mod manual;
 mod reload;
+mod remote;
 mod replay;
 mod reservations;
 mod run;
@@ -19,7 +20,8 @@ mod top;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::control::Remote;
+use crate::logging::LogArgs;
+use remote::Remote;
 
 /// Fair queueing, subscribers' plans and flow admission in the wire, on DPDK
 #[derive(Parser)]
@@ -27,9 +29,8 @@ use crate::control::Remote;
 pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Log more, DPDK's own messages included
-    #[arg(short, long, global = true)]
-    pub(crate) verbose: bool,
+    #[command(flatten)]
+    pub(crate) logging: LogArgs,
 }
 
 #[derive(Subcommand)]
@@ -62,13 +63,19 @@ enum Command {
     Completions(manual::CompletionsArgs),
     /// Write the man pages
     Manual(manual::ManualArgs),
+    /// The services process, which `weir run` starts
+    #[command(hide = true)]
+    Services,
 }
 
 impl Cli {
     pub(crate) fn run(&self) -> Result<()> {
         match &self.command {
             Command::Demo(args) => demo::run(args),
-            Command::Run(args) => run::run(args),
+            Command::Run(args) => run::run(args, &self.logging),
+            #[expect(unsafe_code, reason = "it closes the descriptors that it inherited")]
+            // SAFETY: nothing has opened a file since the process began.
+            Command::Services => unsafe { weir_services::run() },
             Command::Check(args) => check::run(args),
             Command::Replay(args) => replay::run(args),
             Command::Sim(args) => sim::run(args),

@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 use weir_files::text::printable;
+use weir_protocol::control::{Reloaded, Request};
 
-use crate::control::{Reloaded, Remote, Request};
+use crate::commands::remote::Remote;
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(&Request::Reload, |Reloaded { subscribers, warnings }| {

@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use weir_files::output::{row, table};
 use weir_pipeline::{Bytes, Rate};
-
-use crate::control::{
-    Changed, LinkReservation, Remote, Request, ReservationList, protocol_name, protocol_number,
+use weir_protocol::control::{
+    Changed, LinkReservation, Request, ReservationList, protocol_name, protocol_number,
 };
-use crate::signalling::reservations::{self, Filter, Origin, ReservationId, Sender, Service};
+use weir_reservations::{self as reservations, Filter, Origin, ReservationId, Sender, Service};
+
+use crate::commands::remote::Remote;
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]

@@ -4,10 +4,11 @@ use anyhow::Result;
 use weir_files::output::{row, table};
 use weir_files::text::printable;
 use weir_pipeline::{Bytes, Rate};
+use weir_protocol::control::{BgpSummary, LinkStatus, Request, Status};
+use weir_protocol::control::{ServicesState, ServicesStatus, SessionState};
 
 use super::cells::percent;
-use crate::control::{BgpSummary, LinkStatus, Remote, Request, Status};
-use crate::signalling::bgp::SessionState;
+use crate::commands::remote::Remote;
 
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(&Request::Status, |status: Status| {
@@ -34,6 +35,7 @@ fn heading(status: &Status) -> String {
         status.uptime(),
         Vec::from_iter(cores).join(", "),
     );
+    text.extend(status.services.as_ref().map(services));
     for link in &status.links {
         text.extend(
             link.reservations
@@ -47,6 +49,26 @@ fn heading(status: &Status) -> String {
     if let Some(error) = &status.last_reload_error {
         text += "THE LAST RELOAD FAILED:\n";
         text.extend(error.lines().map(|line| format!("  {}\n", printable(line))));
+    }
+    text
+}
+
+fn services(services: &ServicesStatus) -> String {
+    let meanwhile = "forwarding goes on, but metrics, BGP and RSVP do not";
+    let mut text = match (services.state, services.pid) {
+        (ServicesState::Running, Some(pid)) => {
+            format!("services: running as process {pid}, {} restarts\n", services.restarts)
+        }
+        (_, Some(pid)) => {
+            format!("THE SERVICES PROCESS DOES NOT ANSWER (process {pid}): {meanwhile}\n")
+        }
+        (_, None) => format!("THE SERVICES PROCESS IS DOWN, and will be restarted: {meanwhile}\n"),
+    };
+    text.extend(
+        services.last_error.iter().map(|error| format!("  its last fault: {}\n", printable(error))),
+    );
+    if services.holds_routes {
+        text += "  the routes of the process that ended stay in force until `stale_time` is up\n";
     }
     text
 }

@@ -3,9 +3,10 @@
 use anyhow::Result;
 use weir_files::output::{row, table};
 use weir_pipeline::{Bytes, Rate};
+use weir_protocol::control::{Request, Service, SubscriberStatus};
 
 use super::cells::time;
-use crate::control::{Remote, Request, Service, SubscriberStatus};
+use crate::commands::remote::Remote;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

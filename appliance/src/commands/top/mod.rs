@@ -13,9 +13,10 @@ use anyhow::{Context, Result};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGTERM};
+use weir_protocol::control::{Request, Top};
 
 use super::signals::raised_by;
-use crate::control::{Remote, Request, Top};
+use crate::commands::remote::Remote;
 use screen::Screen;
 
 const KEY_WAIT: Duration = Duration::from_millis(100);

@@ -6,9 +6,9 @@ use std::cmp::Reverse;
 use weir_files::output::{row, table};
 use weir_files::text::printable;
 use weir_pipeline::{Lane, Rate};
+use weir_protocol::control::{Flow, LinkActivity, LinkStatus, ServicesState, Status, Top};
 
 use crate::commands::cells::{five_tuple, or_dash, percent, rate, time};
-use crate::control::{Flow, LinkActivity, LinkStatus, Status, Top};
 
 /// Of the subscribers and of the flows, when they are printed once.
 const PRINTED_ROWS: usize = 10;
@@ -65,6 +65,11 @@ pub(super) fn alarms(status: &Status) -> Vec<String> {
     alarms.extend(
         status.subscribers_from_last_good.then(|| "the subscriber files are BROKEN".into()),
     );
+    alarms.extend(status.services.as_ref().and_then(|services| match services.state {
+        ServicesState::Running => None,
+        ServicesState::Unresponsive => Some("the services process DOES NOT ANSWER".into()),
+        ServicesState::Down => Some("the services process is DOWN".into()),
+    }));
     alarms.extend(status.links.iter().filter_map(LinkStatus::waiting));
     alarms
 }

@@ -7,9 +7,9 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Row, Table};
 use weir_files::text::printable;
+use weir_protocol::control::Top;
 
 use super::panels::{Panel, alarms, heading, panels};
-use crate::control::Top;
 
 /// On a lower screen, a panel's title shares a line with its header.
 const ROOMY_HEIGHT: u16 = 40;

@@ -7,7 +7,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Result, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
 use weir_pipeline::Nanos;
 
 pub use rules::{By, Rule};
@@ -21,20 +21,20 @@ const MAX_NEIGHBOURS: usize = 64;
 const MAX_RULES: usize = 1024;
 const MAX_PREFIXES: usize = 20_000_000;
 
-#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct BgpSettings {
     #[serde(default = "loopback")]
     pub listen: SocketAddr,
     pub asn: u32,
     pub router_id: Ipv4Addr,
-    #[serde(default = "seconds::<90>")]
+    #[serde(default = "seconds::<90>", serialize_with = "exact_time")]
     hold_time: Nanos,
     /// How long a lost session's routes stay in force.
-    #[serde(default = "seconds::<30>")]
+    #[serde(default = "seconds::<30>", serialize_with = "exact_time")]
     pub stale_time: Nanos,
     /// How long after a change it is reported, together with those that follow it.
-    #[serde(default = "seconds::<1>")]
+    #[serde(default = "seconds::<1>", serialize_with = "exact_time")]
     pub batch_delay: Nanos,
     /// For each neighbour.
     #[serde(default = "more_than_a_full_table")]
@@ -53,11 +53,16 @@ fn seconds<const N: u64>() -> Nanos {
     Nanos::from_secs(N)
 }
 
+/// The table is sent to the services process, which reads it as if from the file.
+fn exact_time<S: Serializer>(time: &Nanos, output: S) -> Result<S::Ok, S::Error> {
+    output.serialize_str(&format!("{}ns", time.0))
+}
+
 fn more_than_a_full_table() -> usize {
     2_000_000
 }
 
-#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct NeighbourSettings {
     address: IpAddr,
@@ -75,7 +80,7 @@ impl NeighbourSettings {
     }
 }
 
-#[derive(Clone, Deserialize, PartialEq)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 struct Password(String);
 
 impl fmt::Debug for Password {

@@ -2,10 +2,10 @@
 //! Kartvelishvili and Kartvelishvili, "QoS and Packet Queueing Strategies", section 5.3).
 
 use regex::Regex;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// Which of a packet's addresses is looked up among the routes.
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum By {
     Source,
@@ -14,7 +14,7 @@ pub enum By {
 }
 
 /// A route matches if it meets every condition that is given, so a rule with none matches all.
-#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rule {
     community: Option<Community>,
@@ -34,13 +34,13 @@ impl Rule {
     ) -> bool {
         self.community.is_none_or(|wanted| communities.contains(&wanted.0))
             && self.large_community.is_none_or(|wanted| large_communities.contains(&wanted.0))
-            && self.as_path.as_ref().is_none_or(|pattern| pattern.0.is_match(as_path))
+            && self.as_path.as_ref().is_none_or(|pattern| pattern.regex.is_match(as_path))
     }
 }
 
 /// RFC 1997, written `60:1`.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+#[serde(try_from = "String", into = "String")]
 struct Community(u32);
 
 impl TryFrom<String> for Community {
@@ -57,9 +57,15 @@ impl TryFrom<String> for Community {
     }
 }
 
+impl From<Community> for String {
+    fn from(Community(value): Community) -> Self {
+        format!("{}:{}", value >> 16, value & 0xffff)
+    }
+}
+
 /// RFC 8092, written `64500:1:2`.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+#[serde(try_from = "String", into = "String")]
 struct LargeCommunity([u32; 3]);
 
 impl TryFrom<String> for LargeCommunity {
@@ -72,6 +78,12 @@ impl TryFrom<String> for LargeCommunity {
     }
 }
 
+impl From<LargeCommunity> for String {
+    fn from(LargeCommunity(parts): LargeCommunity) -> Self {
+        parts.map(|part| part.to_string()).join(":")
+    }
+}
+
 /// Reads `60:1`, and BIRD's `(60, 1)`.
 fn numbers<const N: usize>(text: &str) -> Option<[u32; N]> {
     let parts = text.trim().trim_matches(['(', ')']).split([':', ',']);
@@ -80,9 +92,12 @@ fn numbers<const N: usize>(text: &str) -> Option<[u32; N]> {
 
 /// A regular expression in which, as on routers, `_` is the edge of an AS number: `_64500$` is
 /// the origin, `^64500_` the first hop, and `_64500_` anywhere.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-struct AsPathPattern(Regex);
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+struct AsPathPattern {
+    text: String,
+    regex: Regex,
+}
 
 impl TryFrom<String> for AsPathPattern {
     type Error = String;
@@ -101,7 +116,7 @@ impl TryFrom<String> for AsPathPattern {
             }
             in_brackets = character == '[' || (in_brackets && character != ']');
         }
-        Regex::new(&pattern).map(Self).map_err(|error| {
+        Regex::new(&pattern).map(|regex| Self { text: text.clone(), regex }).map_err(|error| {
             let error = error.to_string();
             let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
             format!("{text:?} is not an AS path pattern such as \"_64500$\": {cause}")
@@ -109,9 +124,15 @@ impl TryFrom<String> for AsPathPattern {
     }
 }
 
+impl From<AsPathPattern> for String {
+    fn from(pattern: AsPathPattern) -> Self {
+        pattern.text
+    }
+}
+
 impl PartialEq for AsPathPattern {
     fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
+        self.regex.as_str() == other.regex.as_str()
     }
 }
 

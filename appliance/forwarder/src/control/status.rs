@@ -1,0 +1,80 @@
+//! The answer to `status`.
+
+use weir_protocol::control::{LinkStatus, PortStatus, Status, UnknownAddress};
+
+use crate::engine::{Engine, FlowCounts, LinkReport, PortReport, Running, RunningLink};
+
+const UNKNOWN_ADDRESSES_SHOWN: usize = 20;
+
+fn port_status(PortReport { name, driver, link, stats, unclaimed }: &PortReport) -> PortStatus {
+    PortStatus {
+        name: name.clone(),
+        driver: driver.clone(),
+        up: link.up,
+        received_packets: stats.received,
+        sent_packets: stats.sent,
+        missed_packets: stats.missed,
+        unclaimed_packets: *unclaimed,
+        receive_errors: stats.rx_errors,
+        transmit_errors: stats.tx_errors,
+    }
+}
+
+pub(super) fn status(engine: &Engine) -> Status {
+    status_with_links(engine, &engine.port_reports(), |_, _, _, _| {})
+}
+
+/// Also shows `each_link` the readings that the status is made from.
+pub(super) fn status_with_links(
+    engine: &Engine,
+    ports: &[PortReport],
+    mut each_link: impl FnMut(&Running, &RunningLink, &LinkReport, &FlowCounts),
+) -> Status {
+    let (services, mut bgp) = engine.services.status();
+    bgp.iter_mut().for_each(|bgp| bgp.prefixes_in_force = engine.prefixes_in_force());
+    let (cores, flows) = (engine.core_loads(), engine.flow_counts());
+    let ((free_mbufs, mbufs), reloads) = (engine.pool_use(), engine.reloads());
+    let unknown = engine.unknown_addresses().into_iter().take(UNKNOWN_ADDRESSES_SHOWN);
+    let reserved = engine.reservation_reports();
+    let running = engine.running();
+    let links = running.links.iter().zip(running.link_reports()).zip(flows);
+    let links = links.map(|((link, report), flows)| {
+        each_link(&running, link, &report, &flows);
+        let settings = link.link.settings();
+        LinkStatus {
+            name: link.name.clone(),
+            from: settings.from().into(),
+            to: settings.to().into(),
+            rate_bps: settings.rate().map(|rate| rate.0),
+            fair_rate_bps: report.congestion.fair_rate.0,
+            priority_load: report.congestion.priority_load,
+            protected_flows: flows.protected,
+            waiting_flows: flows.waiting.flows,
+            longest_flow_wait_seconds: flows.waiting.longest_wait.as_secs_f64(),
+            active_flows: report.congestion.active_flows,
+            reservations: (reserved.iter().find(|report| report.link == link.name))
+                .map(|report| report.reservations.len()),
+            tally: report.tally(link),
+        }
+    });
+    Status {
+        release: env!("CARGO_PKG_VERSION").into(),
+        uptime_seconds: engine.now().as_secs_f64(),
+        links: links.collect(),
+        ports: ports.iter().map(port_status).collect(),
+        cores,
+        mbufs,
+        free_mbufs,
+        sites: running.inventory.sites.len(),
+        subscribers: running.inventory.circuits.len(),
+        subscribers_from_last_good: reloads.on_last_good,
+        unknown_addresses: unknown
+            .map(|(address, bytes)| UnknownAddress { address, bytes })
+            .collect(),
+        reloads: reloads.succeeded,
+        failed_reloads: reloads.failed,
+        last_reload_error: reloads.error,
+        bgp,
+        services: Some(services),
+    }
+}

@@ -1,0 +1,121 @@
+//! The answer to `subscriber`: one customer's plan, place and traffic, or why there is none.
+
+use std::time::Duration;
+use std::{iter, thread};
+
+use ipnet::IpNet;
+use weir_files::config::{Direction, UnknownPolicy};
+use weir_files::libreqos::Circuit;
+use weir_files::text::nearest;
+use weir_pipeline::{Place, Rate, Usage};
+use weir_protocol::control::{Service, SubscriberStatus};
+
+use crate::engine::{Engine, Running, RunningLink};
+
+/// The present rate and delay are measured over this.
+const WINDOW: Duration = Duration::from_millis(500);
+
+pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStatus, String> {
+    let (began, earlier) = {
+        let running = engine.running();
+        let index = find(&running, wanted.trim())?;
+        (engine.now(), DIRECTIONS.map(|direction| Some(measure(&running, index, direction)?.1)))
+    };
+    thread::sleep(WINDOW);
+    // A reload may have numbered the subscribers afresh meanwhile.
+    let running = engine.running();
+    let index = find(&running, wanted.trim())?;
+    let (circuit, sites) = (&running.inventory.circuits[index as usize], &running.inventory.sites);
+    let [download, upload] = DIRECTIONS.map(|direction| {
+        let (link, usage) = measure(&running, index, direction)?;
+        let before = earlier[direction as usize].unwrap_or(usage);
+        let packets = usage.sent.packets.saturating_sub(before.sent.packets);
+        let limits = direction.choose(circuit.download, circuit.upload);
+        Some(Service {
+            link: link.name.clone(),
+            min_bps: limits.min_bps,
+            max_bps: limits.max_bps(),
+            guarantee_bps: link.link.guarantee(Place::Subscriber(index)).unwrap_or_default().0,
+            rate_bps: Rate::of(
+                usage.sent.bytes.saturating_sub(before.sent.bytes),
+                engine.now() - began,
+            )
+            .0,
+            delay_seconds: (packets > 0)
+                .then(|| (usage.total_delay - before.total_delay).as_secs_f64() / packets as f64),
+            sent_packets: usage.sent.packets,
+            sent_bytes: usage.sent.bytes,
+            dropped_packets: usage.dropped_packets,
+            marked_packets: usage.marked_packets,
+            queued_packets: usage.queued_packets,
+        })
+    });
+    let upwards = iter::successors(circuit.site, |&site| sites[site as usize].parent);
+    let mut path = Vec::from_iter(upwards.map(|site| sites[site as usize].name.clone()));
+    path.reverse();
+    Ok(SubscriberStatus {
+        id: circuit.id.to_string(),
+        name: circuit.name.to_string(),
+        line: circuit.line,
+        prefixes: circuit.prefixes.iter().map(ToString::to_string).collect(),
+        sites: path,
+        download,
+        upload,
+    })
+}
+
+const DIRECTIONS: [Direction; 2] = [Direction::Download, Direction::Upload];
+
+fn measure(running: &Running, index: u32, direction: Direction) -> Option<(&RunningLink, Usage)> {
+    let link = running
+        .links
+        .iter()
+        .find(|link| running.config.direction_of(&link.name) == Some(direction))?;
+    Some((link, running.usage(link, iter::once(Place::Subscriber(index))).pop()?))
+}
+
+pub(super) fn find(running: &Running, wanted: &str) -> Result<u32, String> {
+    let settings = running.config.subscribers.as_ref();
+    let settings =
+        settings.ok_or("the configuration has no [subscribers] table, so nobody has a plan")?;
+    let circuits = &running.inventory.circuits;
+    if let Some(index) = circuits.iter().position(|circuit| &*circuit.id == wanted) {
+        return Ok(index as u32);
+    }
+    let prefix = wanted.parse::<IpNet>().ok();
+    let owns = |circuit: &Circuit| prefix.is_some_and(|prefix| circuit.prefixes.contains(&prefix));
+    if let Some(index) = circuits.iter().position(owns) {
+        return Ok(index as u32);
+    }
+    if let Some(address) = prefix.map(|prefix| prefix.addr()).or(wanted.parse().ok()) {
+        let fate = match settings.unknown {
+            UnknownPolicy::Forward => "forwarded without a plan".into(),
+            UnknownPolicy::Drop => "dropped".into(),
+            UnknownPolicy::Plan(plan) => {
+                format!("held to the default plan of {} down and {} up", plan.download, plan.upload)
+            }
+        };
+        let found = running.links.iter().find_map(|link| link.link.subscriber_at(address));
+        return found
+            .ok_or(format!("no subscriber has the address {address}, so its traffic is {fate}"));
+    }
+    let is_called = |circuit: &Circuit| {
+        [&circuit.id, &circuit.name].iter().any(|name| lower_case(name).eq(lower_case(wanted)))
+    };
+    match Vec::from_iter(circuits.iter().zip(0..).filter(|(circuit, _)| is_called(circuit)))[..] {
+        [(_, index)] => Ok(index),
+        [(one, _), (other, _), ..] => Err(format!(
+            "several subscribers are called {wanted:?}, such as {:?} and {:?}; give the ID",
+            one.id, other.id
+        )),
+        [] => {
+            let close = nearest(wanted, circuits.iter().map(|circuit| &*circuit.id));
+            let advice = close.map(|id| format!("; did you mean {id:?}?")).unwrap_or_default();
+            Err(format!("no subscriber has the ID, name or address {wanted:?}{advice}"))
+        }
+    }
+}
+
+fn lower_case(text: &str) -> impl Iterator<Item = char> {
+    text.chars().flat_map(char::to_lowercase)
+}

@@ -1,0 +1,116 @@
+//! Starts DPDK and opens the configuration's ports.
+
+use anyhow::Result;
+use weir_files::config::Device;
+use weir_files::config::{Config, PortConfig};
+use weir_files::text::printable;
+
+use super::budget::Budget;
+use super::layout::{Layout, numa_node};
+use crate::dpdk::{self, Eal, EalSettings, Pool, Port, PortSettings, RssAddress, device};
+
+/// Longer frames come as chains.
+const MBUF_FRAME_BYTES: u32 = 2048;
+/// What a frame may have beyond its MTU: Ethernet's header and checksum, and tags.
+const FRAMING_BYTES: u32 = 64;
+
+pub(crate) struct Hardware {
+    /// In the configuration's order.
+    pub(crate) ports: Vec<Port>,
+    pub(crate) pool: Pool,
+    pub(crate) eal: Eal,
+}
+
+/// Where everything is to run, and with how many mbufs.
+pub struct Plan {
+    pub(super) layout: Layout,
+    pub(super) budget: Budget,
+}
+
+impl Plan {
+    pub fn new(config: &Config) -> Result<Self> {
+        let layout = Layout::new(config, &dpdk::allowed_cpus());
+        Ok(Self { budget: Budget::new(config, &layout)?, layout })
+    }
+
+    /// The packet cores.
+    pub(crate) fn cpus(&self) -> &[usize] {
+        &self.layout.cpus
+    }
+
+    pub(crate) fn huge_page_bytes(&self, config: &Config) -> u64 {
+        self.eal_settings(config, devices(config)).huge_page_bytes()
+    }
+
+    fn eal_settings(&self, config: &Config, devices: Vec<Device>) -> EalSettings {
+        // A jumbo frame in one mbuf keeps the drivers' vector paths, and not all of them can chain.
+        let mtus = config.ports.values().filter_map(|port| port.mtu);
+        let mbuf_frame_bytes =
+            mtus.map(|mtu| u32::from(mtu) + FRAMING_BYTES).fold(MBUF_FRAME_BYTES, u32::max);
+        EalSettings {
+            cpus: self.layout.cpus.clone(),
+            hugepages: config.dpdk.hugepages,
+            mbufs: self.budget.mbufs,
+            mbuf_frame_bytes,
+            devices,
+            extra_args: config.dpdk.eal_args.clone(),
+            file_prefix: None,
+        }
+    }
+}
+
+fn devices(config: &Config) -> Vec<Device> {
+    config.ports.values().map(|port| port.device.clone()).collect()
+}
+
+/// Which address is the subscriber's in all that a port receives, if one is.
+fn subscriber_address(config: &Config, port: &str) -> Option<RssAddress> {
+    let readers = config.links.iter().filter(|(_, link)| link.from() == port);
+    RssAddress::common(readers.map(|(name, _)| {
+        Some(config.direction_of(name)?.choose(RssAddress::Destination, RssAddress::Source))
+    }))
+}
+
+impl Hardware {
+    pub(crate) fn open(config: &Config, plan: &Plan) -> Result<Self> {
+        // A weir that was killed may have left one down.
+        let followers = config.ports.values().filter(|port| port.down_with_peer);
+        followers.for_each(|port| device::raise_interface(&port.device));
+        let mut hardware = Self::without_ports(config, plan, devices(config))?;
+        for (index, (name, port)) in config.ports.iter().enumerate() {
+            let PortConfig { mtu, rx_descriptors, tx_descriptors, .. } = *port;
+            let settings = PortSettings {
+                rx_queues: plan.layout.readers[index].len() as u16,
+                tx_queues: plan.layout.senders(index).len() as u16,
+                rx_descriptors,
+                tx_descriptors,
+                mtu,
+                rss_address: subscriber_address(config, name),
+            };
+            let Self { eal, pool, ports } = &mut hardware;
+            let opened = Port::open(eal, name, &port.device, pool, settings)?;
+            if port.down_with_peer && !opened.can_set_link() {
+                let (name, driver) = (printable(name), opened.driver());
+                tracing::warn!(
+                    "port {name} ({driver}) cannot take its link down, so `down_with_peer` will not \
+                     work: let the routers run BFD across weir"
+                );
+            }
+            ports.push(opened);
+        }
+        Ok(hardware)
+    }
+
+    /// The caller adds the ports.
+    pub(crate) fn without_ports(
+        config: &Config,
+        plan: &Plan,
+        devices: Vec<Device>,
+    ) -> Result<Self> {
+        let settings = plan.eal_settings(config, devices);
+        let eal = Eal::start(&settings)?;
+        let pool =
+            Pool::create(&eal, settings.mbufs, settings.mbuf_frame_bytes, numa_node(config))?;
+        Ok(Self { ports: Vec::new(), pool, eal })
+    }
+}

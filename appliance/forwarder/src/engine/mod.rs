@@ -1,0 +1,203 @@
+//! A running weir, as its control threads see it. Nothing here runs per packet.
+//!
+//! Locks are taken in this order: `reloading`, `running`, `samples` or `watch` or `signalling`,
+//! `hardware`. A thread that holds `running` never asks for it again.
+
+mod assembly;
+mod budget;
+mod flow_counts;
+mod flows;
+mod hardware;
+mod layout;
+mod reload;
+mod reports;
+mod reservations;
+mod routes;
+mod running;
+mod signalling;
+mod subscriber_files;
+mod watch;
+
+use std::mem;
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard};
+use std::time::SystemTime;
+
+use anyhow::{Result, anyhow};
+use weir_files::config::{Config, Idle};
+use weir_files::tally::Tally;
+use weir_pipeline::{Driver, FrameSizes, LinkSettings, Nanos};
+
+use crate::dpdk::{Clock, CoreThread, Pool, Port, prefer_numa_node};
+use crate::lock;
+use crate::services::Services;
+use crate::worker::{self, State};
+use assembly::Assembly;
+pub(crate) use flow_counts::FlowCounts;
+use flows::Samples;
+pub(crate) use flows::{Backlog, subscriber_of};
+pub(crate) use hardware::Hardware;
+pub use hardware::Plan;
+pub(crate) use reload::Reloads;
+pub(crate) use reports::LinkReport;
+pub(crate) use reservations::ReservationReport;
+use running::RunningCore;
+pub(crate) use running::{Running, RunningLink};
+use signalling::Signalling;
+pub(crate) use subscriber_files::SubscriberFiles;
+pub(crate) use watch::PortReport;
+use watch::Watch;
+
+/// How long before its poll a packet may have arrived: a few bursts' work, or a nap.
+const POLLING_SLACK: Nanos = Nanos::from_micros(20);
+const SLEEPING_SLACK: Nanos = Nanos::from_micros(150);
+
+pub(crate) struct Engine {
+    reloading: Mutex<()>,
+    running: RwLock<Running>,
+    /// Those of `running`, for asking after them whoever holds its lock.
+    cores: Arc<[RunningCore]>,
+    watch: Mutex<Watch>,
+    signalling: Mutex<Signalling>,
+    /// For each link.
+    samples: Mutex<Vec<Samples>>,
+    /// Gone once stopped.
+    hardware: Mutex<Option<(Hardware, Vec<CoreThread>)>>,
+    reloads: Mutex<Reloads>,
+    pub(crate) services: Services,
+    pub(crate) started: SystemTime,
+    clock: Clock,
+}
+
+/// What is left once the cores have stopped and the ports are closed.
+pub(crate) struct Remains {
+    /// Each link's name and final counters.
+    pub(crate) links: Vec<(String, Tally)>,
+    pub(crate) pool: Pool,
+}
+
+impl Engine {
+    pub(crate) fn start(
+        config: Config,
+        files: SubscriberFiles,
+        plan: Plan,
+        mut hardware: Hardware,
+    ) -> Result<Self> {
+        let (Plan { mut layout, budget }, clock) = (plan, hardware.eal.clock());
+        prefer_numa_node(layout::numa_node(&config));
+        let mut links = Vec::new();
+        for ((name, settings), &allowance) in config.links.iter().zip(&budget.allowances) {
+            let driver = driver(&config, settings, &hardware.ports, allowance)?;
+            links.push(config.build_link(name, &files.inventory, driver)?);
+        }
+        let Assembly { cores, seats, posts } =
+            assembly::assemble(&config, &mut layout, &links, &mut hardware.ports);
+
+        tracing::info!("{} mbufs in {}", budget.mbufs, hardware.eal.describe());
+        let signalling = Signalling::new(&config)?;
+        let (mut threads, mut running_cores) = (Vec::new(), Vec::new());
+        for (index, (mut core, &cpu)) in cores.into_iter().zip(&layout.cpus).enumerate() {
+            tracing::info!("core {cpu} {}", assembly::describe(&core, &config));
+            core.set_tap(signalling.tap.as_ref());
+            let ((courier, inbox), idle) = (worker::errands(), config.dpdk.idle);
+            threads.push(hardware.eal.launch(index, move || core.run(&inbox, clock, idle))?);
+            running_cores.push(RunningCore { cpu, courier });
+        }
+
+        let parts = links.into_iter().zip(seats.into_iter().zip(posts));
+        let named = config.links.keys().cloned().zip(budget.allowances);
+        let links = named.zip(parts).map(|((name, max_queued_packets), (link, (seats, posts)))| {
+            RunningLink { name, link, max_queued_packets, seats, posts }
+        });
+        let running = Running {
+            links: links.collect(),
+            config: Arc::new(config),
+            inventory: Arc::clone(&files.inventory),
+            cores: running_cores.into(),
+        };
+        let (loaded, on_last_good) = (SystemTime::now(), files.is_last_good);
+        for warning in files.keep().into_iter().chain(running.warnings()) {
+            tracing::warn!("{warning}");
+        }
+        Ok(Self {
+            reloading: Mutex::default(),
+            samples: Mutex::default(),
+            signalling: Mutex::new(signalling),
+            watch: Mutex::new(Watch::new(&running)),
+            cores: Arc::clone(&running.cores),
+            running: RwLock::new(running),
+            hardware: Mutex::new(Some((hardware, threads))),
+            reloads: Mutex::new(Reloads {
+                succeeded: 0,
+                failed: 0,
+                loaded,
+                error: None,
+                on_last_good,
+            }),
+            services: Services::default(),
+            started: loaded,
+            clock,
+        })
+    }
+
+    /// While it is held, no reload takes effect.
+    pub(crate) fn running(&self) -> RwLockReadGuard<'_, Running> {
+        self.running.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns once each core has shown that it still turns. Not for use once [`Self::stop`] may
+    /// have begun.
+    pub(crate) fn wait_for_every_core(&self) {
+        self.cores.iter().for_each(RunningCore::wait_for_turn);
+    }
+
+    pub(crate) fn reloads(&self) -> Reloads {
+        lock(&self.reloads).clone()
+    }
+
+    pub(crate) fn now(&self) -> Nanos {
+        Nanos(self.clock.now())
+    }
+
+    fn with_hardware<T: Default>(&self, work: impl FnOnce(&Hardware) -> T) -> T {
+        lock(&self.hardware).as_ref().map(|(hardware, _)| work(hardware)).unwrap_or_default()
+    }
+
+    /// Stops forwarding and drops what is queued. Whoever asks for [`Self::running`] afterwards
+    /// waits until the process ends.
+    pub(crate) fn stop(&self) -> Option<Remains> {
+        let running = self.running.write().unwrap_or_else(PoisonError::into_inner);
+        let visit_all = |work| running.cores.iter().for_each(|core| core.visit((), work));
+        visit_all(|(), core| core.state = State::Paused);
+        visit_all(|(), core| core.discard_all());
+        let reports = running.links.iter().zip(running.link_reports());
+        let links = reports.map(|(link, report)| (link.name.clone(), report.tally(link))).collect();
+        visit_all(|(), core| core.state = State::Stopped);
+        mem::forget(running);
+        let (hardware, threads) = lock(&self.hardware).take()?;
+        threads.into_iter().for_each(CoreThread::join);
+        Port::close_all(hardware.ports);
+        Some(Remains { links, pool: hardware.pool })
+    }
+}
+
+fn driver(
+    config: &Config,
+    link: &LinkSettings,
+    ports: &[Port],
+    max_queued_packets: u32,
+) -> Result<Driver> {
+    let sizes = |name| ports[layout::port_index(config, name)].frame_sizes();
+    let (main, divert) = (sizes(link.to()), sizes(link.diverts_to().unwrap_or(link.to())));
+    let mut driver = Driver::default();
+    driver.seed = getrandom::u64()
+        .map_err(|error| anyhow!("no random numbers for the flow hash: {error}"))?;
+    driver.poll_slack =
+        if config.dpdk.idle == Idle::Sleep { SLEEPING_SLACK } else { POLLING_SLACK };
+    driver.frame_sizes = FrameSizes {
+        shortest: main.shortest.max(divert.shortest),
+        longest: main.longest.min(divert.longest),
+        longest_tagged: main.longest_tagged.min(divert.longest_tagged),
+    };
+    (driver.max_queued_packets, driver.name_flows) = (max_queued_packets, true);
+    Ok(driver)
+}

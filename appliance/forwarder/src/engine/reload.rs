@@ -1,0 +1,160 @@
+//! Takes up a new configuration while forwarding. Tables are built and freed here, off the cores.
+
+use std::path::Path;
+use std::sync::{Arc, PoisonError};
+use std::time::SystemTime;
+
+use anyhow::{Result, ensure};
+use weir_files::config::{Config, LinkSubscribers, UnknownPolicy, link_error, oversold_warnings};
+use weir_files::libreqos::Inventory;
+use weir_files::text::{first_faults, printable};
+use weir_pipeline::{Egress, Ingress, Link};
+
+use super::budget::packets_needed;
+use super::running::{Running, RunningLink};
+use super::signalling::Signalling;
+use super::subscriber_files::SubscriberFiles;
+use super::{Engine, layout};
+use crate::dpdk::prefer_numa_node;
+use crate::lock;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Reloads {
+    pub(crate) succeeded: u64,
+    pub(crate) failed: u64,
+    /// When the configuration in force was loaded.
+    pub(crate) loaded: SystemTime,
+    /// Why the latest reload failed, if it did.
+    pub(crate) error: Option<String>,
+    /// The subscriber files were broken at the start, so their last good copy is in force.
+    pub(crate) on_last_good: bool,
+}
+
+/// One link's next configuration, ready to be swapped in.
+struct Successor {
+    index: usize,
+    link: Link,
+    egresses: Vec<Egress>,
+    ingresses: Vec<Ingress>,
+}
+
+impl Engine {
+    /// Reads the configuration at `path` again and returns any warnings. An error changes nothing.
+    pub(crate) fn reload(&self, path: &Path) -> Result<Vec<String>, String> {
+        let _one_at_a_time = lock(&self.reloading);
+        let result = self.read_and_apply(path).map_err(|error| first_faults(&format!("{error:#}")));
+        match &result {
+            Ok(warnings) => {
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                tracing::info!("reloaded: {} subscribers", self.running().inventory.circuits.len());
+            }
+            Err(error) => tracing::error!("the reload failed and changed nothing: {error}"),
+        }
+        let mut reloads = lock(&self.reloads);
+        reloads.error = result.clone().err();
+        if result.is_ok() {
+            (reloads.loaded, reloads.on_last_good) = (SystemTime::now(), false);
+            reloads.succeeded += 1;
+        } else {
+            reloads.failed += 1;
+        }
+        result
+    }
+
+    fn read_and_apply(&self, path: &Path) -> Result<Vec<String>> {
+        let config = Arc::new(Config::load(path)?);
+        self.running().config.check_reload(&config)?;
+        let files = SubscriberFiles::read(path, &config)?;
+        let drops_unknown = matches!(&config.subscribers, Some(table) if matches!(table.unknown, UnknownPolicy::Drop));
+        ensure!(
+            !(drops_unknown && files.inventory.circuits.is_empty())
+                || self.running().inventory.circuits.is_empty(),
+            "the subscriber file is empty and `unknown` is \"drop\", which would cut everyone off; \
+             if that is meant, restart weir"
+        );
+        self.apply(config, Arc::clone(&files.inventory))?;
+        let mut warnings = files.keep();
+        warnings.extend(self.running().warnings());
+        Ok(warnings)
+    }
+
+    /// The caller holds the lock on reloading.
+    fn apply(&self, config: Arc<Config>, inventory: Arc<Inventory>) -> Result<()> {
+        prefer_numa_node(layout::numa_node(&config));
+        let successors = self.running().successors(&config, &inventory)?;
+        // The last step that can fail.
+        self.services.configure_bgp(config.bgp.clone())?;
+        let mut running = self.running.write().unwrap_or_else(PoisonError::into_inner);
+        let mut signalling = lock(&self.signalling);
+        signalling.reconfigure(&config, &running)?;
+        successors.into_iter().for_each(|successor| running.hand_over(successor, &signalling));
+        (running.config, running.inventory) = (config, inventory);
+        Ok(())
+    }
+}
+
+impl Running {
+    fn successors(&self, config: &Config, inventory: &Inventory) -> Result<Vec<Successor>> {
+        let mut successors = Vec::new();
+        for (index, (old, settings)) in self.links.iter().zip(config.links.values()).enumerate() {
+            let subscribers = config.subscribers_of(&old.name, inventory);
+            let had_subscribers = self.config.direction_of(&old.name).is_some();
+            if settings == old.link.settings() && subscribers.is_none() && !had_subscribers {
+                continue;
+            }
+            let link = old.link.reconfigured_with_policy(
+                settings,
+                subscribers.as_ref().map(LinkSubscribers::parts),
+            );
+            let link = link.map_err(|cause| link_error(&old.name, &cause))?;
+            let ingresses = old.posts.iter().map(|_| link.ingress_successor()).collect();
+            successors.push(Successor { index, egresses: link.successors(), ingresses, link });
+        }
+        Ok(successors)
+    }
+
+    /// Egresses go first, so that none is sent a packet that it cannot yet understand.
+    fn hand_over(&mut self, next: Successor, signalling: &Signalling) {
+        let RunningLink { seats, posts, .. } = &self.links[next.index];
+        for (&seat, egress) in seats.iter().zip(next.egresses) {
+            self.visit_egress(seat, Some(Box::new(egress)), |next, egress| {
+                next.take().into_iter().for_each(|next| egress.reconfigure(next));
+            });
+        }
+        for &seat in seats {
+            while self
+                .visit_egress(seat, None, |old, egress| *old = egress.take_retired())
+                .is_none()
+            {}
+        }
+        for (&post, mut ingress) in posts.iter().zip(next.ingresses) {
+            *ingress.signals_mut() = signalling.signals(next.index, &next.link);
+            self.visit_ingress(post, ingress, |next, ingress| ingress.reconfigure(next));
+        }
+        self.links[next.index].link = next.link;
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let oversold = self
+            .links
+            .iter()
+            .flat_map(|link| oversold_warnings(&link.name, &link.link, &self.inventory));
+        oversold.chain(self.buffer_warnings())
+    }
+
+    /// Names the links whose buffers are larger than their part of the pool.
+    fn buffer_warnings(&self) -> impl Iterator<Item = String> {
+        self.links.iter().filter_map(|link| {
+            let (needed, most) =
+                (packets_needed(&self.config, &link.name).ok()?, link.max_queued_packets);
+            let advice =
+                self.config.dpdk.mbufs.map_or("restart weir", |_| "raise mbufs under [dpdk]");
+            (needed > most).then(|| {
+                let name = printable(&link.name);
+                format!(
+                    "link {name} can queue only {most} packets of its buffer's {needed}; {advice}"
+                )
+            })
+        })
+    }
+}

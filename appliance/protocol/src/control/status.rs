@@ -1,0 +1,120 @@
+//! The answer to `status`.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use weir_files::tally::Tally;
+use weir_files::text::printable;
+
+use super::BgpSummary;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub release: String,
+    pub uptime_seconds: f64,
+    pub links: Vec<LinkStatus>,
+    pub ports: Vec<PortStatus>,
+    pub cores: Vec<CoreLoad>,
+    pub mbufs: u32,
+    pub free_mbufs: u32,
+    pub sites: usize,
+    pub subscribers: usize,
+    pub subscribers_from_last_good: bool,
+    /// The busiest first.
+    pub unknown_addresses: Vec<UnknownAddress>,
+    pub reloads: u64,
+    pub failed_reloads: u64,
+    pub last_reload_error: Option<String>,
+    pub bgp: Option<BgpSummary>,
+    /// Absent from a release that ran as one process.
+    #[serde(default)]
+    pub services: Option<ServicesStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub name: String,
+    pub from: String,
+    pub to: String,
+    pub rate_bps: Option<u64>,
+    pub fair_rate_bps: u64,
+    pub priority_load: f64,
+    pub protected_flows: u64,
+    pub active_flows: u32,
+    /// For a place, under `defer`.
+    #[serde(default)]
+    pub waiting_flows: u64,
+    #[serde(default)]
+    pub longest_flow_wait_seconds: f64,
+    /// `None` if the link takes none.
+    pub reservations: Option<usize>,
+    #[serde(flatten)]
+    pub tally: Tally,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PortStatus {
+    pub name: String,
+    pub driver: String,
+    pub up: bool,
+    pub received_packets: u64,
+    pub sent_packets: u64,
+    pub missed_packets: u64,
+    pub unclaimed_packets: u64,
+    pub receive_errors: u64,
+    pub transmit_errors: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct UnknownAddress {
+    pub address: IpAddr,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct CoreLoad {
+    pub cpu: usize,
+    pub busy_seconds: f64,
+    /// Over the last second.
+    pub busy_ratio: f64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct ServicesStatus {
+    pub state: ServicesState,
+    pub pid: Option<u32>,
+    pub restarts: u64,
+    /// In all, down or unresponsive.
+    pub down_seconds: f64,
+    /// Why the last process ended, or what the present one could not do.
+    pub last_error: Option<String>,
+    /// Routes that an ended process had learnt are still in force.
+    pub holds_routes: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServicesState {
+    Running,
+    Unresponsive,
+    #[default]
+    Down,
+}
+
+impl Status {
+    pub fn uptime(&self) -> String {
+        let seconds = self.uptime_seconds as u64;
+        let (days, hours, minutes) = (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60);
+        format!("{days}d {hours:02}:{minutes:02}:{:02}", seconds % 60)
+    }
+}
+
+impl LinkStatus {
+    /// A sentence, if any flows wait.
+    pub fn waiting(&self) -> Option<String> {
+        let Self { name, waiting_flows: flows, longest_flow_wait_seconds: seconds, .. } = self;
+        (*flows > 0).then(|| {
+            format!("flows waiting on {}: {flows}, for up to {seconds:.1} s", printable(name))
+        })
+    }
+}

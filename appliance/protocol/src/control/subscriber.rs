@@ -1,0 +1,35 @@
+//! The answer to `subscriber`: one customer's plan, place and traffic.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct SubscriberStatus {
+    pub id: String,
+    pub name: String,
+    /// Where its first row is in the subscriber file.
+    pub line: u32,
+    pub prefixes: Vec<String>,
+    /// From the link down.
+    pub sites: Vec<String>,
+    /// Absent if no link shapes that direction.
+    pub download: Option<Service>,
+    pub upload: Option<Service>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Service {
+    pub link: String,
+    pub min_bps: u64,
+    pub max_bps: Option<u64>,
+    /// Less than `min_bps` if the guarantees under a site exceed it.
+    pub guarantee_bps: u64,
+    /// Of whole frames, without overhead.
+    pub rate_bps: u64,
+    /// The mean wait of the packets just sent, if there were any.
+    pub delay_seconds: Option<f64>,
+    pub sent_packets: u64,
+    pub sent_bytes: u64,
+    pub dropped_packets: u64,
+    pub marked_packets: u64,
+    pub queued_packets: u64,
+}
