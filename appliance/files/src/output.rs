@@ -1,10 +1,12 @@
 //! What the commands print on standard output, and their progress bars on standard error.
 
+use std::borrow::Cow;
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
 
 use crate::text::printable;
 
@@ -24,17 +26,15 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
 pub fn table(rows: &[Vec<String>], labels: usize) -> String {
     let rows: Vec<Vec<_>> =
         rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
+    // In a terminal's columns: a Chinese character takes two, and a combining accent none.
     let width = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell: &std::borrow::Cow<str>| cell.chars().count())
-            .max()
+        rows.iter().filter_map(|row| row.get(column)).map(|cell: &Cow<str>| cell.width()).max()
     };
     let widths: Vec<_> = (0..).map_while(width).collect();
-    let line = |row: &Vec<_>| {
+    let line = |row: &Vec<Cow<str>>| {
         let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
-            let width = width.min(u16::MAX.into());
-            if column < labels { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+            let padding = " ".repeat(width.min(u16::MAX.into()).saturating_sub(cell.width()));
+            if column < labels { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         });
         format!("{}\n", Vec::from_iter(cells).join("  ").trim_end())
     };
@@ -52,4 +52,18 @@ pub use row;
 pub fn progress_bar(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {percent:>3}%, {eta} left");
     ProgressBar::new(length).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// By Unicode's East Asian Width: 東, 京 and 📡 are wide, and U+0301 combines.
+    #[test]
+    fn columns_line_up_with_wide_and_combining_characters() {
+        let rows =
+            [row!["東京", 1], row!["Cafe\u{301}", 22], row!["📡", "京"], row!["abcde", 4444]];
+        let expected = ["東京      1", "Cafe\u{301}     22", "📡       京", "abcde  4444"];
+        assert_eq!(Vec::from_iter(table(&rows, 1).lines()), expected);
+    }
 }

@@ -11,7 +11,7 @@ pub struct Tally {
     pub received_bytes: u64,
     pub sent_packets: u64,
     pub sent_bytes: u64,
-    pub(crate) dropped_packets: u64,
+    pub dropped_packets: u64,
     pub queued_packets: u64,
     /// By reason.
     pub drops: BTreeMap<String, u64>,

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
+use unicode_width::UnicodeWidthStr;
 use weir_files::text::printable;
 
 pub(super) const MAX_CURVES: usize = COLOURS.len();
@@ -93,7 +94,7 @@ impl Plot<'_> {
     /// A cluster of bars for each of `categories`, whose indices are the points' x.
     pub(super) fn bars(&self, categories: &[&str]) -> Result<String> {
         let names = Vec::from_iter(categories.iter().map(|name| shortened(name)));
-        let longest = names.iter().map(|name| name.chars().count()).max().unwrap_or(0) as i32;
+        let longest = names.iter().map(|name| name.width()).max().unwrap_or(0) as i32;
         let (count, bars) = (names.len() as u32, self.curves.len() as u32);
         let label = (longest * LETTER_WIDTH + 8) as u32;
         let is_crowded = count * label + 80 > 2 * WIDTH;
@@ -150,7 +151,7 @@ impl Plot<'_> {
         let (mut x, mut y) = (12, height as i32 + 2);
         let legend = Vec::from_iter(self.curves.iter().map(|curve| {
             let name = shortened(curve.name);
-            let length = 26 + LETTER_WIDTH * name.chars().count() as i32;
+            let length = 26 + LETTER_WIDTH * name.width() as i32;
             if x > 12 && x + length > width as i32 {
                 (x, y) = (12, y + LEGEND_ROW);
             }
