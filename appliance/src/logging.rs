@@ -3,12 +3,15 @@
 use std::io::{self, Write};
 use std::{env, fmt};
 
+use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::fmt::FmtContext;
 use tracing_subscriber::fmt::format::{self, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
+use weir_files::text::printable;
 
 #[derive(clap::Args)]
 pub(crate) struct LogArgs {
@@ -58,8 +61,10 @@ impl LogArgs {
             .log_internal_errors(false);
         match self.log_format {
             LogFormat::Json => log.json().flatten_event(true).init(),
-            LogFormat::Text if is_journal() => log.event_format(Journal).init(),
-            LogFormat::Text => log.with_target(false).init(),
+            LogFormat::Text if is_journal() => {
+                log.fmt_fields(TextFields).event_format(Journal).init()
+            }
+            LogFormat::Text => log.fmt_fields(TextFields).with_target(false).init(),
         }
         if let Some(error) = fault {
             tracing::warn!(%error, "RUST_LOG is ignored; write it like \"info,weir_services=debug\"");
@@ -85,6 +90,53 @@ impl LogArgs {
 fn is_journal() -> bool {
     let stream = rustix::fs::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
     stream.is_ok_and(|stream| env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+/// The message, and then each field whose value the message does not give already.
+struct TextFields;
+
+impl<'a> FormatFields<'a> for TextFields {
+    fn format_fields<R: RecordFields>(
+        &self,
+        mut line: format::Writer<'a>,
+        fields: R,
+    ) -> fmt::Result {
+        let mut all = FieldList::default();
+        fields.record(&mut all);
+        line.write_str(&all.message)?;
+        let mut unsaid = all.others.iter().filter(|(_, value)| !mentions(&all.message, value));
+        unsaid.try_for_each(|(name, value)| match value.contains(' ') {
+            true => write!(line, " {name}={value:?}"),
+            false => write!(line, " {name}={value}"),
+        })
+    }
+}
+
+/// Whether `value` stands in the message as a word of its own.
+fn mentions(message: &str, value: &str) -> bool {
+    message.match_indices(value).any(|(start, _)| {
+        !message[..start].ends_with(char::is_alphanumeric)
+            && !message[start + value.len()..].starts_with(char::is_alphanumeric)
+    })
+}
+
+#[derive(Default)]
+struct FieldList {
+    message: String,
+    others: Vec<(&'static str, String)>,
+}
+
+impl Visit for FieldList {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match field.name() {
+            "message" => self.message = Vec::from_iter(value.lines().map(printable)).join("\n"),
+            name => self.others.push((name, printable(value).into())),
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
 }
 
 /// The journal stamps the time itself, and reads a line's priority from a prefix: sd-daemon(3).

@@ -12,7 +12,7 @@ use weir_files::text::printable;
 use weir_protocol::services::{Answer, Query, Routes};
 
 use crate::control;
-use crate::engine::{Engine, Hardware, Plan, Remains, SubscriberFiles};
+use crate::engine::{Engine, Hardware, Plan, Stopped, SubscriberFiles};
 use crate::services::{self, Forwarder, Launch, Services, Supervisor};
 use crate::systemd::{self, Watchdog};
 
@@ -67,7 +67,7 @@ pub fn run(
                 // If a reload is waiting already, it will read the same files.
                 let _ = reloads.try_send(());
             }
-            engine.keep_house();
+            engine.do_housekeeping();
         });
         anyhow::Ok(())
     })?;
@@ -112,15 +112,31 @@ fn start_reloader(engine: Arc<Engine>, config: PathBuf) -> Result<mpsc::SyncSend
     Ok(sender)
 }
 
-fn account_for(Remains { links, pool }: Remains) -> Result<()> {
+fn account_for(Stopped { links, pool }: Stopped) -> Result<()> {
     for (name, tally) in links {
-        tracing::info!("link {}: {}", printable(&name), tally.summary());
+        tracing::info!(
+            link = name,
+            received = tally.received_packets,
+            sent = tally.sent_packets,
+            dropped = tally.dropped_packets,
+            "link {}: {}",
+            printable(&name),
+            tally.summary()
+        );
     }
     let (free, size) = (pool.available(), pool.size());
     if free == size {
-        tracing::info!("stopped with the pool full: {free} of {size} mbufs are free");
+        tracing::info!(
+            free,
+            mbufs = size,
+            "stopped with the pool full: {free} of {size} mbufs are free"
+        );
     } else {
-        tracing::error!("stopped with mbufs missing: {free} of {size} are free");
+        tracing::error!(
+            free,
+            mbufs = size,
+            "stopped with mbufs missing: {free} of {size} are free"
+        );
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ const FEEDS_PER_TIMEOUT: u32 = 4;
 
 fn notify(states: &[NotifyState]) {
     if let Err(error) = sd_notify::notify(states) {
-        tracing::debug!("systemd cannot be told: {error}");
+        tracing::debug!(%error, "systemd cannot be told");
     }
 }
 

@@ -33,7 +33,7 @@ fn describe(Flows { matched, flows }: Flows) -> String {
         "idle"
     ]];
     rows.extend(flows.iter().filter_map(|flow| {
-        let ([protocol, source, destination], now) = (five_tuple(flow), flow.standing.as_ref()?);
+        let ([protocol, source, destination], now) = (five_tuple(flow), flow.state.as_ref()?);
         let states =
             [(now.protected, "protected"), (now.diverted, "diverted"), (now.active, "active")];
         let waiting =

@@ -14,7 +14,7 @@ use weir_files::text::{path_name, printable};
 use weir_protocol::control::{Reply, Request, VERSION};
 
 /// A reload of the largest files takes seconds.
-const PATIENCE: Duration = Duration::from_secs(120);
+const REPLY_TIME: Duration = Duration::from_secs(120);
 
 /// The flags of every command that talks to a running weir.
 #[derive(Clone, clap::Args)]
@@ -40,7 +40,7 @@ impl Remote {
         let (mut message, mut line) = (json!(request), String::new());
         message["version"] = VERSION.into();
         let mut exchange = || {
-            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(Some(REPLY_TIME))?;
             stream.write_all(format!("{message}\n").as_bytes())?;
             BufReader::new(&stream).read_line(&mut line)?;
             anyhow::Ok(serde_json::from_str::<Reply>(&line)?)

@@ -25,7 +25,7 @@ struct Connection {
 
 pub(super) struct Client {
     connection: Arc<Connection>,
-    patience: Duration,
+    reply_time_left: Duration,
 }
 
 impl Client {
@@ -65,9 +65,9 @@ fn some_time(left: Duration) -> io::Result<Duration> {
 impl Write for Client {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let (began, socket) = (Instant::now(), &self.connection.socket);
-        socket.set_write_timeout(Some(some_time(self.patience)?))?;
+        socket.set_write_timeout(Some(some_time(self.reply_time_left)?))?;
         let written = socket.send_with_flags(bytes, libc::MSG_NOSIGNAL);
-        self.patience = self.patience.saturating_sub(began.elapsed());
+        self.reply_time_left = self.reply_time_left.saturating_sub(began.elapsed());
         written
     }
 
@@ -95,7 +95,8 @@ pub(super) fn serve(
             }
             let connection = Arc::new(Connection { socket, has_asked: AtomicBool::new(false) });
             clients.push(Arc::downgrade(&connection));
-            let (client, answer) = (Client { connection, patience: REPLY_TIME }, answer.clone());
+            let (client, answer) =
+                (Client { connection, reply_time_left: REPLY_TIME }, answer.clone());
             let answer = move || {
                 answer(client)
                     .inspect_err(|error| tracing::debug!(%error, "a control client was not served"))

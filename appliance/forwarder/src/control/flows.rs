@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use weir_files::config::{Direction, suggest};
 use weir_pipeline::{FlowKey, Link, ListedFlow, Nanos, Rate};
-use weir_protocol::control::{DEFAULT_LIMIT, Flow, FlowFilter, Flows, MAX_LIMIT, Standing};
+use weir_protocol::control::{DEFAULT_LIMIT, Flow, FlowFilter, FlowState, Flows, MAX_LIMIT};
 
 use super::subscriber;
 use crate::engine::{Backlog, Engine, Running, subscriber_of};
@@ -50,20 +50,20 @@ pub(super) fn describe(running: &Running, index: usize, key: &FlowKey, rate: Opt
         subscriber: circuit.map(|circuit| circuit.id.to_string()),
         rate_bps: rate.map(|rate| rate.0),
         waiting_seconds: None,
-        standing: None,
+        state: None,
     }
 }
 
 #[derive(Clone, Copy)]
-struct Sighting {
+struct FlowView {
     rate: Option<Rate>,
     backlog: Option<Backlog>,
     listed: Option<ListedFlow>,
 }
 
-impl Sighting {
-    fn standing(&self) -> Standing {
-        Standing {
+impl FlowView {
+    fn state(&self) -> FlowState {
+        FlowState {
             protected: self
                 .listed
                 .is_some_and(|listed| !listed.diverted && listed.waited.is_none()),
@@ -93,17 +93,17 @@ fn join(
     listed: impl Iterator<Item = ListedFlow>,
     mut rates: HashMap<FlowKey, Rate>,
     mut backlogs: HashMap<FlowKey, Backlog>,
-    mut show: impl FnMut(FlowKey, Sighting),
+    mut show: impl FnMut(FlowKey, FlowView),
 ) {
     for flow in listed {
         let (rate, backlog) = (rates.remove(&flow.key), backlogs.remove(&flow.key));
-        show(flow.key, Sighting { rate, backlog, listed: Some(flow) });
+        show(flow.key, FlowView { rate, backlog, listed: Some(flow) });
     }
     for (key, backlog) in backlogs {
-        show(key, Sighting { rate: rates.remove(&key), backlog: Some(backlog), listed: None });
+        show(key, FlowView { rate: rates.remove(&key), backlog: Some(backlog), listed: None });
     }
     for (key, rate) in rates {
-        show(key, Sighting { rate: Some(rate), backlog: None, listed: None });
+        show(key, FlowView { rate: Some(rate), backlog: None, listed: None });
     }
 }
 
@@ -123,13 +123,13 @@ fn check(running: &Running, filter: &FlowFilter) -> Result<(), String> {
 }
 
 pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, String> {
-    /// Clients take turns, so that many need no more memory or CPUs than one.
+    /// One client is served at a time, so that many need no more memory or CPUs than one.
     static READING: Mutex<()> = Mutex::new(());
 
     check(&engine.running(), filter)?;
     engine.sample_flows();
     thread::sleep(WINDOW);
-    let (all_rates, _turn) = (engine.sample_flows(), READING.lock());
+    let (all_rates, _one_at_a_time) = (engine.sample_flows(), READING.lock());
     let limit = filter.limit.unwrap_or(DEFAULT_LIMIT) as usize;
     let (mut matched, mut busiest) = (0, BTreeMap::new());
     for (index, rates) in all_rates.into_iter().enumerate() {
@@ -141,16 +141,16 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
         let subscriber = wanted_subscriber(&running, filter)?;
         let backlogs = running.backlogs(&running.links[index]);
         drop(running);
-        join(view.link.listed_flows(engine.now()), rates, backlogs, |key, sighting| {
-            let Standing { protected, active, .. } = sighting.standing();
+        join(view.link.listed_flows(engine.now()), rates, backlogs, |key, flow| {
+            let FlowState { protected, active, .. } = flow.state();
             if (protected || !filter.protected)
-                && (sighting.waited().is_some() || !filter.waiting)
+                && (flow.waited().is_some() || !filter.waiting)
                 && (active || !filter.active)
                 && filter.matches_headers(&key)
                 && (subscriber.is_none() || view.subscriber_of(&key) == subscriber)
             {
                 matched += 1;
-                busiest.insert((sighting.rank(filter), index, key), sighting);
+                busiest.insert((flow.rank(filter), index, key), flow);
                 if busiest.len() > limit {
                     busiest.pop_last();
                 }
@@ -158,10 +158,10 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
         });
     }
     let running = engine.running();
-    let flows = busiest.into_iter().map(|((_, index, key), sighting)| Flow {
-        waiting_seconds: sighting.waited().map(Nanos::as_secs_f64),
-        standing: Some(sighting.standing()),
-        ..describe(&running, index, &key, sighting.rate)
+    let flows = busiest.into_iter().map(|((_, index, key), flow)| Flow {
+        waiting_seconds: flow.waited().map(Nanos::as_secs_f64),
+        state: Some(flow.state()),
+        ..describe(&running, index, &key, flow.rate)
     });
     Ok(Flows { matched, flows: flows.collect() })
 }

@@ -19,7 +19,7 @@ const BUSIEST: usize = 100;
 struct Reading {
     /// The usages are numbered by it.
     inventory: Arc<Inventory>,
-    /// For each link, when its subscribers' turn came, and their usages.
+    /// For each link, when its subscribers were read, and their usages.
     usages: Vec<(Nanos, Vec<Usage>)>,
     counters: Vec<Counters>,
     counted_at: Nanos,

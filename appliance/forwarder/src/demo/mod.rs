@@ -30,7 +30,7 @@ pub fn run(as_json: bool) -> Result<()> {
     let document = Document::new("the demonstration", include_str!("demo.toml"));
     let mut config = Config::from_document(&document, Path::new(""))?;
     if dpdk::allowed_cpus().len() < 2 {
-        tracing::warn!("with one CPU the traffic and weir take turns, which adds delay");
+        tracing::warn!("the traffic and weir must share the one CPU, which adds delay");
         config.dpdk.idle = Idle::Sleep;
     }
     let (plan, traffic) = (Plan::new(&config)?, Traffic::new());

@@ -62,7 +62,7 @@ impl Eal {
         let control_cpus = settings.control_cpus(&allowed);
         let main_cpu = *control_cpus.first().context("the CPUs of this process cannot be read")?;
         let arguments = settings.arguments(main_cpu, memory, &prefix.name)?;
-        tracing::debug!("starting DPDK: {}", arguments.join(" "));
+        tracing::debug!(arguments = arguments.join(" "), "starting DPDK");
         let (clock, started) = Clock::calibrate_during(|| initialise(arguments, settings));
         // The EAL pins its caller to one CPU, even if it then fails.
         let unpinned = host::run_on(&control_cpus);

@@ -1,7 +1,7 @@
 //! Safe owners for DPDK's runtime, ports, queues and mbufs: the home of `unsafe`.
 //!
 //! A queue keeps its port open, a port its pool, and a pool the EAL, so they may be dropped in any
-//! order. Only `queue`, `valve`, `mbufs`, `clock`, `interrupts` and `packet_ring` run per burst.
+//! order. Only `queue`, `queue_guard`, `mbufs`, `clock`, `interrupts` and `packet_ring` run per burst.
 
 #![allow(unsafe_code)]
 
@@ -22,9 +22,9 @@ mod pool;
 mod port;
 mod port_plan;
 mod queue;
+mod queue_guard;
 mod rss;
 mod runtime_files;
-mod valve;
 
 pub(crate) use clock::Clock;
 pub(crate) use eal::{CoreThread, Eal};

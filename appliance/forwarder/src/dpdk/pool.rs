@@ -81,6 +81,7 @@ impl Pool {
         }
         if let Some(node) = socket.filter(|&node| !on_node && node > 0) {
             tracing::warn!(
+                numa_node = node,
                 "the mbufs are not on NUMA node {node}, which is slower: reserve huge pages there"
             );
         }

@@ -20,7 +20,7 @@ use super::packet_ring::{Cursor, PacketRings};
 use super::pool::{Pool, unique_name};
 use super::port_plan::{PortSettings, STANDARD_MTU, frame_sizes_of_kernel_interface, plan};
 use super::queue::{Queue, RxQueue, TxQueue};
-use super::valve::Valve;
+use super::queue_guard::QueueGuard;
 
 /// It fills only a power of two of an mbuf, so it chains jumbo frames that would have fitted. Unless
 /// told to expect chains, other ports' vector paths would send only their start.
@@ -53,7 +53,7 @@ pub(crate) struct Port {
     is_held_down: Cell<bool>,
     carrier: Option<String>,
     carrier_index: Option<c_int>,
-    valve: Option<Arc<Valve>>,
+    guard: Option<Arc<QueueGuard>>,
     open: Arc<Open>,
 }
 
@@ -95,8 +95,7 @@ impl Port {
                 bail!("its MTU is {own}: run `ip link set {interface_name} mtu {mtu}`");
             }
             if settings.rx_queues > 0 && interface.merges_frames() {
-                tracing::warn!(
-                    "{interface_name} merges frames into ones too long to forward: run \
+                tracing::warn!(interface = %interface_name, "{interface_name} merges frames into ones too long to forward: run \
                      `ethtool -K {interface_name} gro off lro off`"
                 );
             }
@@ -158,7 +157,7 @@ impl Port {
             match settings.rss_address.filter(|_| setup.rss) {
                 Some(address) => {
                     let outcome = open.start_hashing(&setup, &driver, address)?;
-                    tracing::info!("port {} ({driver}): {outcome}", printable(name));
+                    tracing::info!(port = name, %driver, "port {} ({driver}): {outcome}", printable(name));
                 }
                 None => open.start(&setup)?,
             }
@@ -174,7 +173,7 @@ impl Port {
         let limits = kernel
             .as_ref()
             .map_or(limits, |rings| frame_sizes_of_kernel_interface(rings.interface.mtu));
-        tracing::debug!("port {name}: {driver}, {setup:?}, {limits:?}");
+        tracing::debug!(port = %name, %driver, ?setup, ?limits, "the port is set up");
 
         // A ring device loops back to itself. The rings of a pair are emptied by their owner.
         if driver == "net_ring" && open.rings.is_empty() {
@@ -182,8 +181,8 @@ impl Port {
         }
         let open = Arc::new(open);
         let carrier = device.and_then(Device::carrier).map(str::to_owned);
-        let valve = if open.is_memif {
-            Some(Arc::new(Valve::with_reserve_in(&open.pool)))
+        let guard = if open.is_memif {
+            Some(Arc::new(QueueGuard::with_reserve_in(&open.pool)))
         } else {
             (is_pci || carrier.is_some()).then(Arc::default)
         };
@@ -192,7 +191,7 @@ impl Port {
             index,
             is_memif: open.is_memif,
             cursor: kernel.clone().map(Cursor::new),
-            valve: valve.clone(),
+            guard: guard.clone(),
             _keeps_port_open: open.clone(),
         };
         let rx_queues = (0..setup.rx_queues.min(settings.rx_queues))
@@ -215,7 +214,7 @@ impl Port {
             is_held_down: Cell::new(false),
             carrier_index: carrier.as_deref().and_then(interface::index_of),
             carrier,
-            valve,
+            guard,
             open,
         };
         port.make_transparent();
@@ -227,11 +226,10 @@ impl Port {
         // SAFETY: the port is open.
         let pause = unsafe { dpdk_sys::weir_port_disable_pause(self.open.id) };
         if pause != 0 && pause != -libc::ENOTSUP {
-            tracing::warn!("port {name} may obey pause frames: turn them off on its neighbour");
+            tracing::warn!(port = %name, "port {name} may obey pause frames: turn them off on its neighbour");
         }
         if !self.keep_promiscuous() {
-            tracing::warn!(
-                "port {name} refuses promiscuous mode, and gets only frames addressed to it. For a \
+            tracing::warn!(port = %name, "port {name} refuses promiscuous mode, and gets only frames addressed to it. For a \
                  virtual function, run `ip link set PF vf N trust on spoofchk off` on the host, \
                  and restart weir"
             );
@@ -279,7 +277,7 @@ impl Port {
     pub(crate) fn follow_link(&self) -> bool {
         let up = self.link().up;
         // memif knows at once when its peer has come or gone.
-        self.valve.iter().for_each(|valve| valve.set_link(up || self.open.is_memif));
+        self.guard.iter().for_each(|guard| guard.set_link(up || self.open.is_memif));
         up
     }
 
@@ -302,15 +300,15 @@ impl Port {
     /// `wait_for_cores` returns once every packet core has finished the burst that it was in.
     pub(crate) fn set_link(&self, up: bool, wait_for_cores: impl FnOnce()) -> Result<()> {
         let id = self.open.id;
-        match (&self.carrier, &self.valve) {
+        match (&self.carrier, &self.guard) {
             (Some(name), _) => interface::set_up(name, up),
-            (_, Some(valve)) if self.driver == DROPS_LINK_BY_STOPPING => {
-                valve.set_stopped(true);
+            (_, Some(guard)) if self.driver == DROPS_LINK_BY_STOPPING => {
+                guard.set_stopped(true);
                 wait_for_cores();
                 let set = if up { dpdk_sys::rte_eth_dev_start } else { dpdk_sys::rte_eth_dev_stop };
                 // SAFETY: the port is open, and its queues keep away from the driver.
                 let result = checked(unsafe { set(id) });
-                valve.set_stopped(up != result.is_ok());
+                guard.set_stopped(up != result.is_ok());
                 result.map(drop)
             }
             // SAFETY: the port is open.
@@ -329,7 +327,7 @@ impl Port {
         // SAFETY: the port is open.
         unsafe { dpdk_sys::weir_port_get_stats(self.open.id, &mut stats) };
         self.last_stats.set(stats);
-        stats.no_mbuf += self.valve.as_ref().map_or(0, |valve| valve.shortages());
+        stats.no_mbuf += self.guard.as_ref().map_or(0, |guard| guard.shortages());
         if let Some(rings) = &self.kernel {
             stats.missed = rings.missed();
             stats.rx_errors += rings.cut_off();
@@ -338,11 +336,10 @@ impl Port {
             stats.sent = stats.sent.saturating_sub(rings.refused());
             if rings.refused() > 0 && !self.warned_of_refusals.replace(true) {
                 let name = &rings.interface.name;
-                tracing::warn!("{name} refuses some frames: check that its peer's MTU is as large");
+                tracing::warn!(interface = %name, "{name} refuses some frames: check that its peer's MTU is as large");
             }
             if rings.saw_offloaded_frames() && !self.warned_of_offloads.replace(true) {
-                tracing::warn!(
-                    "{} gets frames that are merged or lack their checksums, and TCP will not work: \
+                tracing::warn!(interface = %rings.interface.name, "{} gets frames that are merged or lack their checksums, and TCP will not work: \
                      run `ethtool -K IF tx off tso off gso off gro off` on it and on its peer",
                     rings.interface.name
                 );
@@ -354,7 +351,7 @@ impl Port {
         stats
     }
 
-    /// Call it now and then: dpdk-dumpcap 22.11 turns promiscuous mode off as it exits. False if
+    /// Call it now and then: dpdk-dumpcap 22.11 turns promiscuous mode off as it paths. False if
     /// the port refuses.
     pub(crate) fn keep_promiscuous(&self) -> bool {
         // SAFETY: the port is open.

@@ -7,7 +7,7 @@ use weir_pipeline::{BURST, Handle};
 use super::interrupts::guard_burst;
 use super::mbufs::Mbufs;
 use super::packet_ring::Cursor;
-use super::valve::Valve;
+use super::queue_guard::QueueGuard;
 
 pub(super) struct Queue {
     pub(super) port: u16,
@@ -15,7 +15,7 @@ pub(super) struct Queue {
     pub(super) is_memif: bool,
     /// On a kernel interface.
     pub(super) cursor: Option<Cursor>,
-    pub(super) valve: Option<Arc<Valve>>,
+    pub(super) guard: Option<Arc<QueueGuard>>,
     pub(super) _keeps_port_open: Arc<dyn Send + Sync>,
 }
 
@@ -28,7 +28,7 @@ impl RxQueue {
     /// Fills a prefix of `frames`. A short burst does not mean that the queue is empty.
     #[inline]
     pub(crate) fn receive(&mut self, frames: &mut [Handle; BURST]) -> usize {
-        if self.queue.valve.as_ref().is_some_and(|valve| !valve.may_receive()) {
+        if self.queue.guard.as_ref().is_some_and(|guard| !guard.may_receive()) {
             return 0;
         }
         let Queue { port, index, is_memif, .. } = self.queue;
@@ -62,7 +62,7 @@ impl TxQueue {
     /// caller's. Every frame must be within the port's frame sizes.
     #[inline]
     pub(crate) fn send(&mut self, mbufs: &mut Mbufs, frames: &[Handle]) -> usize {
-        if self.queue.valve.as_ref().is_some_and(|valve| !valve.may_send()) {
+        if self.queue.guard.as_ref().is_some_and(|guard| !guard.may_send()) {
             return 0;
         }
         let Queue { port, index, is_memif, .. } = self.queue;

@@ -11,7 +11,7 @@ use super::pool::Pool;
 const RESERVE: u32 = 8 * BURST as u32;
 
 #[derive(Default)]
-pub(super) struct Valve {
+pub(super) struct QueueGuard {
     is_stopped: AtomicBool,
     /// Without a link, a port may take frames and lose them, or send them long after.
     has_no_link: AtomicBool,
@@ -20,7 +20,7 @@ pub(super) struct Valve {
     shortages: AtomicU64,
 }
 
-impl Valve {
+impl QueueGuard {
     pub(super) fn with_reserve_in(pool: &Pool) -> Self {
         Self { reserve_in: Some(pool.clone()), ..Self::default() }
     }

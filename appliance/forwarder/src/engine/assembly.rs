@@ -9,27 +9,27 @@ use weir_pipeline::Link;
 use super::budget::ring_packets;
 use super::layout::{Layout, port_index};
 use crate::dpdk::Port;
-use crate::worker::{Core, Exit, Inlet, Reader, Writer, burst_ring};
+use crate::worker::{Core, EgressPath, LinkInput, Reader, Writer, burst_ring};
 
 /// Where one egress is: its core, and its place among that core's writers.
 #[derive(Clone, Copy)]
-pub(super) struct Seat {
+pub(super) struct EgressLocation {
     pub(super) core: usize,
     pub(super) writer: usize,
 }
 
-/// Where one ingress is: its core, and its place among that core's inlets.
+/// Where one ingress is: its core, and its place among that core's inputs.
 #[derive(Clone, Copy)]
-pub(super) struct Post {
+pub(super) struct IngressLocation {
     pub(super) core: usize,
-    pub(super) inlet: usize,
+    pub(super) input: usize,
 }
 
 pub(super) struct Assembly {
     pub(super) cores: Vec<Core>,
     /// For each link, its egresses and its ingresses.
-    pub(super) seats: Vec<Vec<Seat>>,
-    pub(super) posts: Vec<Vec<Post>>,
+    pub(super) egresses: Vec<Vec<EgressLocation>>,
+    pub(super) ingresses: Vec<Vec<IngressLocation>>,
 }
 
 pub(super) fn assemble(
@@ -44,7 +44,7 @@ pub(super) fn assemble(
         let (rx, tx) = (port.take_rx_queues(), port.take_tx_queues());
         if !layout.fit(index, rx.len(), tx.len()) {
             let (name, rx, tx) = (printable(name), rx.len(), tx.len());
-            tracing::warn!(
+            tracing::warn!(port = %name, rx_queues = rx, tx_queues = tx,
                 "port {name} has only {rx} receive and {tx} transmit queues, so fewer cores serve it"
             );
         }
@@ -55,12 +55,12 @@ pub(super) fn assemble(
         rx_queues.push(rx);
     }
 
-    let mut seats = vec![Vec::new(); links.len()];
+    let mut egresses = vec![Vec::new(); links.len()];
     for (link, places) in layout.writers.iter().enumerate() {
         for (egress, place) in links[link].egresses().into_iter().zip(places) {
             let (queue, writers) =
                 (tx_queue_of[&(place.core, place.port)], &mut cores[place.core].writers);
-            seats[link].push(Seat { core: place.core, writer: writers.len() });
+            egresses[link].push(EgressLocation { core: place.core, writer: writers.len() });
             writers.push(Writer::new(link, egress, queue));
         }
     }
@@ -68,35 +68,35 @@ pub(super) fn assemble(
     for (port, (queues, readers)) in rx_queues.into_iter().zip(&layout.readers).enumerate() {
         let reads_port = |link: &usize| port_index(config, links[*link].settings().from()) == port;
         for (number, (queue, &core)) in queues.into_iter().zip(readers).enumerate() {
-            let mut exit = |seat: &Seat| {
-                if seat.core == core {
-                    return Exit::Local(seat.writer);
+            let mut path_to = |location: &EgressLocation| {
+                if location.core == core {
+                    return EgressPath::Local(location.writer);
                 }
                 let (sender, receiver) = burst_ring(ring_packets(readers.len()));
-                cores[seat.core].writers[seat.writer].rings.push(receiver);
-                Exit::Remote(sender)
+                cores[location.core].writers[location.writer].rings.push(receiver);
+                EgressPath::Remote(sender)
             };
-            let inlets = (0..links.len()).filter(reads_port).map(|link| {
+            let inputs = (0..links.len()).filter(reads_port).map(|link| {
                 let (settings, mut ingress) = (links[link].settings(), links[link].ingress(number));
-                let shards = seats[link].iter().take(settings.shards());
-                if shards.map(|seat| &seat.core).eq(readers) {
+                let shards = egresses[link].iter().take(settings.shards());
+                if shards.map(|location| &location.core).eq(readers) {
                     ingress.stay_on(number);
                 }
-                let exits = seats[link].iter().map(&mut exit).collect();
-                Inlet { link, vlan: settings.from_vlan(), ingress, exits }
+                let paths = egresses[link].iter().map(&mut path_to).collect();
+                LinkInput { link, vlan: settings.from_vlan(), ingress, paths }
             });
-            let reader = Reader::new(port, queue, inlets.collect());
+            let reader = Reader::new(port, queue, inputs.collect());
             cores[core].readers.push(reader);
         }
     }
 
-    let mut posts = vec![Vec::new(); links.len()];
+    let mut ingresses = vec![Vec::new(); links.len()];
     for (core, owner) in cores.iter_mut().enumerate() {
-        for (inlet, Inlet { link, .. }) in owner.inlets().enumerate() {
-            posts[*link].push(Post { core, inlet });
+        for (input, LinkInput { link, .. }) in owner.inputs().enumerate() {
+            ingresses[*link].push(IngressLocation { core, input });
         }
     }
-    Assembly { cores, seats, posts }
+    Assembly { cores, egresses, ingresses }
 }
 
 /// What a core does, for the log.

@@ -94,25 +94,25 @@ impl Engine {
 
 impl Running {
     fn drain_samples(&self, link: &RunningLink) -> Vec<(FlowKey, u64)> {
-        let drain = |&post| {
-            self.visit_ingress(post, Vec::with_capacity(SAMPLES_PER_VISIT), |found, ingress| {
+        let drain = |&location| {
+            self.call_ingress(location, Vec::with_capacity(SAMPLES_PER_VISIT), |found, ingress| {
                 ingress.drain_busiest_flows(|key, bytes| {
                     found.extend((found.len() < found.capacity()).then_some((key, bytes)));
                 });
             })
         };
-        link.posts.iter().flat_map(drain).collect()
+        link.ingresses.iter().flat_map(drain).collect()
     }
 
     /// What each flow has queued. The queue moves while it is read, so the figures are estimates.
     pub(crate) fn backlogs(&self, link: &RunningLink) -> HashMap<FlowKey, Backlog> {
         let mut backlogs = HashMap::<_, Backlog>::new();
-        for seat in &link.seats {
+        for location in &link.egresses {
             let (mut next, mut found) = (Some(0), Vec::with_capacity(PACKETS_PER_VISIT));
             while next.is_some() {
-                let errand = (seat.writer, next, found);
-                (_, next, found) = self.cores[seat.core].visit(errand, |errand, core| {
-                    let (egress, (_, next, found)) = (&core.writers[errand.0].egress, errand);
+                let request = (location.writer, next, found);
+                (_, next, found) = self.cores[location.core].call(request, |request, core| {
+                    let (egress, (_, next, found)) = (&core.writers[request.0].egress, request);
                     for _ in 0..STEPS_PER_VISIT {
                         let has_room = found.len() + PLACES_PER_STEP <= PACKETS_PER_VISIT;
                         let Some(first) = next.filter(|_| has_room) else { break };

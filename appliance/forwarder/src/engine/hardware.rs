@@ -91,7 +91,7 @@ impl Hardware {
             let opened = Port::open(eal, name, &port.device, pool, settings)?;
             if port.down_with_peer && !opened.can_set_link() {
                 let (name, driver) = (printable(name), opened.driver());
-                tracing::warn!(
+                tracing::warn!(port = %name,
                     "port {name} ({driver}) cannot take its link down, so `down_with_peer` will not \
                      work: let the routers run BFD across weir"
                 );

@@ -47,7 +47,7 @@ pub(crate) use subscriber_files::SubscriberFiles;
 pub(crate) use watch::PortReport;
 use watch::Watch;
 
-/// How long before its poll a packet may have arrived: a few bursts' work, or a nap.
+/// How long before its poll a packet may have arrived: a few bursts' work, or a sleep.
 const POLLING_SLACK: Nanos = Nanos::from_micros(20);
 const SLEEPING_SLACK: Nanos = Nanos::from_micros(150);
 
@@ -69,7 +69,7 @@ pub(crate) struct Engine {
 }
 
 /// What is left once the cores have stopped and the ports are closed.
-pub(crate) struct Remains {
+pub(crate) struct Stopped {
     /// Each link's name and final counters.
     pub(crate) links: Vec<(String, Tally)>,
     pub(crate) pool: Pool,
@@ -89,25 +89,31 @@ impl Engine {
             let driver = driver(&config, settings, &hardware.ports, allowance)?;
             links.push(config.build_link(name, &files.inventory, driver)?);
         }
-        let Assembly { cores, seats, posts } =
+        let Assembly { cores, egresses, ingresses } =
             assembly::assemble(&config, &mut layout, &links, &mut hardware.ports);
 
-        tracing::info!("{} mbufs in {}", budget.mbufs, hardware.eal.describe());
+        tracing::info!(
+            mbufs = budget.mbufs,
+            "{} mbufs in {}",
+            budget.mbufs,
+            hardware.eal.describe()
+        );
         let signalling = Signalling::new(&config)?;
         let (mut threads, mut running_cores) = (Vec::new(), Vec::new());
         for (index, (mut core, &cpu)) in cores.into_iter().zip(&layout.cpus).enumerate() {
-            tracing::info!("core {cpu} {}", assembly::describe(&core, &config));
+            tracing::info!(core = cpu, "core {cpu} {}", assembly::describe(&core, &config));
             core.set_tap(signalling.tap.as_ref());
-            let ((courier, inbox), idle) = (worker::errands(), config.dpdk.idle);
-            threads.push(hardware.eal.launch(index, move || core.run(&inbox, clock, idle))?);
-            running_cores.push(RunningCore { cpu, courier });
+            let ((handle, mailbox), idle) = (worker::mailbox(), config.dpdk.idle);
+            threads.push(hardware.eal.launch(index, move || core.run(&mailbox, clock, idle))?);
+            running_cores.push(RunningCore { cpu, handle });
         }
 
-        let parts = links.into_iter().zip(seats.into_iter().zip(posts));
+        let parts = links.into_iter().zip(egresses.into_iter().zip(ingresses));
         let named = config.links.keys().cloned().zip(budget.allowances);
-        let links = named.zip(parts).map(|((name, max_queued_packets), (link, (seats, posts)))| {
-            RunningLink { name, link, max_queued_packets, seats, posts }
-        });
+        let links =
+            named.zip(parts).map(|((name, max_queued_packets), (link, (egresses, ingresses)))| {
+                RunningLink { name, link, max_queued_packets, egresses, ingresses }
+            });
         let running = Running {
             links: links.collect(),
             config: Arc::new(config),
@@ -144,10 +150,10 @@ impl Engine {
         self.running.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Returns once each core has shown that it still turns. Not for use once [`Self::stop`] may
+    /// Returns once each core has shown that it still polls. Not for use once [`Self::stop`] may
     /// have begun.
     pub(crate) fn wait_for_every_core(&self) {
-        self.cores.iter().for_each(RunningCore::wait_for_turn);
+        self.cores.iter().for_each(RunningCore::wait_for_answer);
     }
 
     pub(crate) fn reloads(&self) -> Reloads {
@@ -164,19 +170,19 @@ impl Engine {
 
     /// Stops forwarding and drops what is queued. Whoever asks for [`Self::running`] afterwards
     /// waits until the process ends.
-    pub(crate) fn stop(&self) -> Option<Remains> {
+    pub(crate) fn stop(&self) -> Option<Stopped> {
         let running = self.running.write().unwrap_or_else(PoisonError::into_inner);
-        let visit_all = |work| running.cores.iter().for_each(|core| core.visit((), work));
-        visit_all(|(), core| core.state = State::Paused);
-        visit_all(|(), core| core.discard_all());
+        let call_all = |work| running.cores.iter().for_each(|core| core.call((), work));
+        call_all(|(), core| core.state = State::Paused);
+        call_all(|(), core| core.discard_all());
         let reports = running.links.iter().zip(running.link_reports());
         let links = reports.map(|(link, report)| (link.name.clone(), report.tally(link))).collect();
-        visit_all(|(), core| core.state = State::Stopped);
+        call_all(|(), core| core.state = State::Stopped);
         mem::forget(running);
         let (hardware, threads) = lock(&self.hardware).take()?;
         threads.into_iter().for_each(CoreThread::join);
         Port::close_all(hardware.ports);
-        Some(Remains { links, pool: hardware.pool })
+        Some(Stopped { links, pool: hardware.pool })
     }
 }
 

@@ -46,7 +46,8 @@ impl Engine {
         match &result {
             Ok(warnings) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                tracing::info!("reloaded: {} subscribers", self.running().inventory.circuits.len());
+                let subscribers = self.running().inventory.circuits.len();
+                tracing::info!(subscribers, "reloaded: {subscribers} subscribers");
             }
             Err(error) => tracing::error!("the reload failed and changed nothing: {error}"),
         }
@@ -107,7 +108,7 @@ impl Running {
                 subscribers.as_ref().map(LinkSubscribers::parts),
             );
             let link = link.map_err(|cause| link_error(&old.name, &cause))?;
-            let ingresses = old.posts.iter().map(|_| link.ingress_successor()).collect();
+            let ingresses = old.ingresses.iter().map(|_| link.ingress_successor()).collect();
             successors.push(Successor { index, egresses: link.successors(), ingresses, link });
         }
         Ok(successors)
@@ -115,21 +116,21 @@ impl Running {
 
     /// Egresses go first, so that none is sent a packet that it cannot yet understand.
     fn hand_over(&mut self, next: Successor, signalling: &Signalling) {
-        let RunningLink { seats, posts, .. } = &self.links[next.index];
-        for (&seat, egress) in seats.iter().zip(next.egresses) {
-            self.visit_egress(seat, Some(Box::new(egress)), |next, egress| {
+        let RunningLink { egresses, ingresses, .. } = &self.links[next.index];
+        for (&location, egress) in egresses.iter().zip(next.egresses) {
+            self.call_egress(location, Some(Box::new(egress)), |next, egress| {
                 next.take().into_iter().for_each(|next| egress.reconfigure(next));
             });
         }
-        for &seat in seats {
+        for &location in egresses {
             while self
-                .visit_egress(seat, None, |old, egress| *old = egress.take_retired())
+                .call_egress(location, None, |old, egress| *old = egress.take_retired())
                 .is_none()
             {}
         }
-        for (&post, mut ingress) in posts.iter().zip(next.ingresses) {
+        for (&location, mut ingress) in ingresses.iter().zip(next.ingresses) {
             *ingress.signals_mut() = signalling.signals(next.index, &next.link);
-            self.visit_ingress(post, ingress, |next, ingress| ingress.reconfigure(next));
+            self.call_ingress(location, ingress, |next, ingress| ingress.reconfigure(next));
         }
         self.links[next.index].link = next.link;
     }

@@ -10,10 +10,10 @@ use super::running::{Running, RunningLink};
 use crate::worker::Core;
 
 /// Reading this many nodes, none of them in the cache, keeps a core for some tens of microseconds.
-const PLACES_PER_VISIT: usize = 256;
+const PLACES_PER_CALL: usize = 256;
 
 /// As many as one ingress can report at a time.
-const UNKNOWN_ADDRESSES_PER_VISIT: usize = 512;
+const UNKNOWN_ADDRESSES_PER_CALL: usize = 512;
 
 #[derive(Clone, Default)]
 pub(crate) struct LinkReport {
@@ -29,7 +29,7 @@ impl LinkReport {
     }
 }
 
-/// What one visit to a core reads of one link.
+/// What one call on a core reads of one link.
 struct Reading {
     egresses: bool,
     ingresses: bool,
@@ -39,9 +39,12 @@ struct Reading {
 
 impl Reading {
     fn of(link: &RunningLink, core: usize, first_round: bool) -> Self {
-        let mut cores =
-            link.seats.iter().map(|seat| seat.core).chain(link.posts.iter().map(|post| post.core));
-        let first = link.seats[0];
+        let mut cores = link
+            .egresses
+            .iter()
+            .map(|location| location.core)
+            .chain(link.ingresses.iter().map(|location| location.core));
+        let first = link.egresses[0];
         Self {
             egresses: first_round,
             ingresses: first_round == cores.all(|other| other == first.core),
@@ -63,10 +66,10 @@ fn read(reports: &mut [LinkReport], readings: &[Reading], core: &mut Core) {
             report.counters.merge(writer.egress.counters());
         }
     }
-    for inlet in core.inlets().filter(|inlet| readings[inlet.link].ingresses) {
-        let report = &mut reports[inlet.link];
-        report.counters.merge(inlet.ingress.counters());
-        let volumes = inlet.ingress.class_volumes().as_flattened();
+    for input in core.inputs().filter(|input| readings[input.link].ingresses) {
+        let report = &mut reports[input.link];
+        report.counters.merge(input.ingress.counters());
+        let volumes = input.ingress.class_volumes().as_flattened();
         let sums = report.classes.as_flattened_mut().iter_mut();
         sums.zip(volumes).for_each(|(sum, &volume)| sum.add(volume));
     }
@@ -86,7 +89,7 @@ impl Running {
             for (number, core) in self.cores.iter().enumerate() {
                 let readings = self.links.iter().map(|link| Reading::of(link, number, first_round));
                 (reports, _) =
-                    core.visit((reports, Vec::from_iter(readings)), |(reports, readings), core| {
+                    core.call((reports, Vec::from_iter(readings)), |(reports, readings), core| {
                         read(reports, readings, core);
                     });
             }
@@ -108,9 +111,9 @@ impl Running {
         let mut places = places.map(|place| (place, Usage::default())).peekable();
         let mut usages = Vec::new();
         while places.peek().is_some() {
-            let mut batch = Vec::from_iter(places.by_ref().take(PLACES_PER_VISIT));
-            for &seat in &link.seats {
-                batch = self.visit_egress(seat, batch, |batch, egress| {
+            let mut batch = Vec::from_iter(places.by_ref().take(PLACES_PER_CALL));
+            for &location in &link.egresses {
+                batch = self.call_egress(location, batch, |batch, egress| {
                     batch.iter_mut().for_each(|(place, sum)| add(sum, egress.usage(*place)));
                 });
             }
@@ -121,10 +124,10 @@ impl Running {
 
     /// The unknown addresses with the most bytes since the last call.
     pub(super) fn drain_unknown_addresses(&self, link: &RunningLink) -> Vec<(IpAddr, u64)> {
-        let drain = |&post| {
-            self.visit_ingress(
-                post,
-                Vec::with_capacity(UNKNOWN_ADDRESSES_PER_VISIT),
+        let drain = |&location| {
+            self.call_ingress(
+                location,
+                Vec::with_capacity(UNKNOWN_ADDRESSES_PER_CALL),
                 |found, ingress| {
                     ingress.drain_unknown_addresses(|address, bytes| {
                         found.extend((found.len() < found.capacity()).then_some((address, bytes)));
@@ -132,7 +135,7 @@ impl Running {
                 },
             )
         };
-        link.posts
+        link.ingresses
             .iter()
             .filter(|_| self.config.direction_of(&link.name).is_some())
             .flat_map(drain)
@@ -142,7 +145,7 @@ impl Running {
     /// For each port, the frames that no link took.
     pub(super) fn unclaimed(&self) -> Vec<u64> {
         self.cores.iter().fold(vec![0; self.config.ports.len()], |counts, core| {
-            core.visit(counts, |counts, core| {
+            core.call(counts, |counts, core| {
                 core.readers.iter().for_each(|reader| counts[reader.port] += reader.unclaimed);
             })
         })

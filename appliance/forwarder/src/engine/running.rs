@@ -6,8 +6,8 @@ use weir_files::config::Config;
 use weir_files::libreqos::Inventory;
 use weir_pipeline::{Egress, Handle, Ingress, Link};
 
-use super::assembly::{Post, Seat};
-use crate::worker::{Core, Courier};
+use super::assembly::{EgressLocation, IngressLocation};
+use crate::worker::{Core, CoreHandle};
 
 pub(crate) struct Running {
     pub(crate) config: Arc<Config>,
@@ -21,13 +21,13 @@ pub(crate) struct RunningLink {
     pub(crate) name: String,
     pub(crate) link: Link,
     pub(super) max_queued_packets: u32,
-    pub(super) seats: Vec<Seat>,
-    pub(super) posts: Vec<Post>,
+    pub(super) egresses: Vec<EgressLocation>,
+    pub(super) ingresses: Vec<IngressLocation>,
 }
 
 pub(super) struct RunningCore {
     pub(super) cpu: usize,
-    pub(super) courier: Courier<Core>,
+    pub(super) handle: CoreHandle<Core>,
 }
 
 /// A restart is better than a black hole.
@@ -38,60 +38,59 @@ pub(super) fn end_for_restart(cause: &str) -> ! {
 }
 
 impl RunningCore {
-    pub(super) fn wait_for_turn(&self) {
-        self.visit((), |(), _| {});
+    pub(super) fn wait_for_answer(&self) {
+        self.call((), |(), _| {});
     }
 
     /// Runs `work` on the core, between two bursts. It must be short, and must not allocate.
     ///
     /// If the core has hung, this ends the process.
-    pub(super) fn visit<T: Send + 'static>(&self, data: T, work: fn(&mut T, &mut Core)) -> T {
-        self.courier.visit(data, work).unwrap_or_else(|_| {
+    pub(super) fn call<T: Send + 'static>(&self, data: T, work: fn(&mut T, &mut Core)) -> T {
+        self.handle.call(data, work).unwrap_or_else(|_| {
             end_for_restart(&format!("the packet core on CPU {} has hung", self.cpu))
         })
     }
 }
 
 impl Running {
-    /// Returns once each core has shown that it still turns.
+    /// Returns once each core has shown that it still polls.
     pub(crate) fn wait_for_every_core(&self) {
-        self.cores.iter().for_each(RunningCore::wait_for_turn);
+        self.cores.iter().for_each(RunningCore::wait_for_answer);
     }
 
     /// Sends up to a burst of frames through a link.
     pub(super) fn inject(&self, link: &RunningLink, frames: Vec<Handle>) {
-        let Post { core, inlet } = link.posts[0];
-        self.cores[core]
-            .visit((inlet, frames), |(inlet, frames), core| core.inject(*inlet, frames));
+        let IngressLocation { core, input } = link.ingresses[0];
+        self.cores[core].call((input, frames), |(input, frames), core| core.inject(*input, frames));
     }
 
-    /// As [`RunningCore::visit`], for one egress.
-    pub(super) fn visit_egress<T: Send + 'static>(
+    /// As [`RunningCore::call`], for one egress.
+    pub(super) fn call_egress<T: Send + 'static>(
         &self,
-        seat: Seat,
+        location: EgressLocation,
         data: T,
         work: fn(&mut T, &mut Egress),
     ) -> T {
-        let errand = (data, seat.writer, work);
-        let visit = self.cores[seat.core].visit(errand, |(data, writer, work), core| {
+        let request = (data, location.writer, work);
+        let call = self.cores[location.core].call(request, |(data, writer, work), core| {
             work(data, &mut core.writers[*writer].egress);
         });
-        visit.0
+        call.0
     }
 
-    /// As [`RunningCore::visit`], for one ingress.
-    pub(super) fn visit_ingress<T: Send + 'static>(
+    /// As [`RunningCore::call`], for one ingress.
+    pub(super) fn call_ingress<T: Send + 'static>(
         &self,
-        post: Post,
+        location: IngressLocation,
         data: T,
         work: fn(&mut T, &mut Ingress),
     ) -> T {
-        let errand = (data, post.inlet, work);
-        let visit = self.cores[post.core].visit(errand, |(data, inlet, work), core| {
-            if let Some(inlet) = core.inlets().nth(*inlet) {
-                work(data, &mut inlet.ingress);
+        let request = (data, location.input, work);
+        let call = self.cores[location.core].call(request, |(data, input, work), core| {
+            if let Some(input) = core.inputs().nth(*input) {
+                work(data, &mut input.ingress);
             }
         });
-        visit.0
+        call.0
     }
 }

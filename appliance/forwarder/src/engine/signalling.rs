@@ -67,7 +67,7 @@ impl Signalling {
         self.configure(config)?;
         if old.is_some() || self.tap.is_some() {
             for core in running.cores.iter() {
-                core.visit(self.tap.clone(), |tap, core| core.set_tap(tap.as_ref()));
+                core.call(self.tap.clone(), |tap, core| core.set_tap(tap.as_ref()));
             }
         }
         Ok(())
@@ -81,9 +81,9 @@ impl Signalling {
 
     pub(super) fn publish(&self, index: usize, running: &Running) {
         let link = &running.links[index];
-        for &post in &link.posts {
+        for &location in &link.ingresses {
             let signals = self.signals(index, &link.link);
-            running.visit_ingress(post, signals, |signals, ingress| {
+            running.call_ingress(location, signals, |signals, ingress| {
                 mem::swap(signals, ingress.signals_mut())
             });
         }

@@ -43,6 +43,7 @@ impl SubscriberFiles {
                 return Err(error);
             };
             tracing::error!(
+                last_good = copy.name(),
                 "THE SUBSCRIBER FILES ARE BROKEN. Going on with the last good ones, from {}. Mend \
                  them and reload: {}",
                 copy.name(),

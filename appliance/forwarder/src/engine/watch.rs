@@ -70,8 +70,8 @@ impl Watch {
                 end_for_restart(&format!("port {name} is lost: {cause}"));
             }
             match (mem::replace(was_up, port.follow_link()), *was_up) {
-                (true, false) => tracing::warn!("port {name} is down"),
-                (false, true) => tracing::info!("port {name} is up"),
+                (true, false) => tracing::warn!(port = %name, "port {name} is down"),
+                (false, true) => tracing::info!(port = %name, "port {name} is up"),
                 _ => {}
             }
         }
@@ -79,10 +79,10 @@ impl Watch {
             let result = ports[port].set_link(up, || running.wait_for_every_core());
             let was_stuck = mem::replace(&mut self.links_stuck[port], result.is_err());
             match &result {
-                Ok(()) if up => tracing::info!("port {} is let up, as its peer is", names[port]),
-                Ok(()) => tracing::warn!("port {} is taken down with its peer", names[port]),
+                Ok(()) if up => tracing::info!(port = %names[port], "port {} is let up, as its peer is", names[port]),
+                Ok(()) => tracing::warn!(port = %names[port], "port {} is taken down with its peer", names[port]),
                 Err(_) if was_stuck => {}
-                Err(error) => tracing::error!("{}", printable(&format!("{error:#}"))),
+                Err(error) => tracing::error!(port = %names[port], "{}", printable(&format!("{error:#}"))),
             }
             result.is_ok()
         });
@@ -91,7 +91,7 @@ impl Watch {
     fn measure_loads(&mut self, running: &Running) {
         for ((load, measured_at), core) in self.loads.iter_mut().zip(running.cores.iter()) {
             let (busy, now) =
-                core.visit(Default::default(), |times, core| *times = (core.busy, core.now));
+                core.call(Default::default(), |times, core| *times = (core.busy, core.now));
             let (busy, elapsed) = (busy.as_secs_f64(), (now - *measured_at).as_secs_f64());
             load.busy_ratio =
                 if elapsed > 0.0 { ((busy - load.busy_seconds) / elapsed).min(1.0) } else { 0.0 };
@@ -118,8 +118,8 @@ impl Watch {
 }
 
 impl Engine {
-    /// Call it several times a second. It returns only while every packet core turns.
-    pub(crate) fn keep_house(&self) {
+    /// Call it several times a second. It returns only while every packet core answers.
+    pub(crate) fn do_housekeeping(&self) {
         self.flow_counts_within(SWEEP_INTERVAL);
         let running = self.running();
         let mut watch = lock(&self.watch);

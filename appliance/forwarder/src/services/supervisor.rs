@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weir_files::text::printable;
 use weir_protocol::services::{Answer, Channel, Query, RouteUpdate, Routes};
 
 use super::process::{Launch, Process};
@@ -48,7 +47,8 @@ impl Supervisor {
     /// Returns once the first process serves, or has failed to start. That is only logged, since
     /// forwarding does not depend on it.
     pub(crate) fn start(forwarder: Arc<dyn Forwarder>, mut launch: Launch) -> Result<Self> {
-        tracing::info!("metrics are at http://{}/metrics", launch.metrics_address);
+        let address = launch.metrics_address;
+        tracing::info!(%address, "metrics are at http://{address}/metrics");
         let (stop, (first_start, first_start_done)) = (Arc::default(), mpsc::channel());
         let mut watch = Watch {
             forwarder,
@@ -103,7 +103,7 @@ impl Watch {
                 return;
             }
             tracing::error!(
-                cause = %printable(&cause),
+                cause,
                 restart_in = ?back_off,
                 "the services process is down; forwarding goes on"
             );
@@ -183,7 +183,7 @@ impl Watch {
             let cause = format!("{error:#}");
             let told = lock(&services.health).status.last_error.replace(cause.clone());
             if told.as_ref() != Some(&cause) {
-                tracing::error!(cause = %printable(&cause), "BGP is down; weir keeps trying");
+                tracing::error!(cause, "BGP is down; weir keeps trying");
             }
             true
         })

@@ -1,5 +1,5 @@
-//! How other threads reach what a packet core owns: they send it a short errand, which it runs
-//! between two bursts. The core takes no lock, and neither allocates nor frees.
+//! How other threads reach what a packet core owns: they put a short request into its mailbox, and
+//! it runs that between two bursts. The core takes no lock, and neither allocates nor frees.
 
 use std::any::Any;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 
-/// How long a core may leave an errand waiting before it is taken to have hung.
+/// How long a core may leave a request waiting before it is taken to have hung.
 const HANG_LIMIT: Duration = Duration::from_secs(5);
 const SHORTEST_WAIT: Duration = Duration::from_micros(10);
 const LONGEST_WAIT: Duration = Duration::from_millis(1);
 
-trait Errand<C>: Any + Send {
+trait Request<C>: Any + Send {
     fn run(&mut self, core: &mut C);
 }
 
@@ -22,57 +22,58 @@ struct Task<T, C> {
     work: fn(&mut T, &mut C),
 }
 
-impl<T: Send + 'static, C: 'static> Errand<C> for Task<T, C> {
+impl<T: Send + 'static, C: 'static> Request<C> for Task<T, C> {
     fn run(&mut self, core: &mut C) {
         (self.work)(&mut self.data, core);
     }
 }
 
-struct Trays<C> {
-    waiting: ArrayQueue<Box<dyn Errand<C>>>,
-    done: ArrayQueue<Box<dyn Errand<C>>>,
+/// Each holds at most one request.
+struct Slots<C> {
+    waiting: ArrayQueue<Box<dyn Request<C>>>,
+    done: ArrayQueue<Box<dyn Request<C>>>,
 }
 
 /// The core's end.
-pub(crate) struct Inbox<C>(Arc<Trays<C>>);
+pub(crate) struct Mailbox<C>(Arc<Slots<C>>);
 
-/// The other threads' end. They take turns.
-pub(crate) struct Courier<C>(Mutex<Arc<Trays<C>>>);
+/// The other threads' end. One of them uses it at a time.
+pub(crate) struct CoreHandle<C>(Mutex<Arc<Slots<C>>>);
 
 /// The core did not answer within [`HANG_LIMIT`].
 #[derive(Debug)]
 pub(crate) struct Hung;
 
-pub(crate) fn errands<C>() -> (Courier<C>, Inbox<C>) {
-    let trays = Arc::new(Trays { waiting: ArrayQueue::new(1), done: ArrayQueue::new(1) });
-    (Courier(Mutex::new(Arc::clone(&trays))), Inbox(trays))
+pub(crate) fn mailbox<C>() -> (CoreHandle<C>, Mailbox<C>) {
+    let slots = Arc::new(Slots { waiting: ArrayQueue::new(1), done: ArrayQueue::new(1) });
+    (CoreHandle(Mutex::new(Arc::clone(&slots))), Mailbox(slots))
 }
 
-impl<C: 'static> Inbox<C> {
+impl<C: 'static> Mailbox<C> {
     #[inline]
-    pub(super) fn has_errand(&self) -> bool {
+    pub(super) fn has_request(&self) -> bool {
         !self.0.waiting.is_empty()
     }
 
     #[cold]
     pub(super) fn serve(&self, core: &mut C) {
-        if let Some(mut errand) = self.0.waiting.pop() {
-            errand.run(core);
-            // There is one errand at a time, so there is room.
-            let _ = self.0.done.push(errand);
+        if let Some(mut request) = self.0.waiting.pop() {
+            request.run(core);
+            // There is one request at a time, so there is room.
+            let _ = self.0.done.push(request);
         }
     }
 }
 
-impl<C: 'static> Courier<C> {
+impl<C: 'static> CoreHandle<C> {
     /// Has the core run `work` on `data`, and gives `data` back.
-    pub(crate) fn visit<T: Send + 'static>(
+    pub(crate) fn call<T: Send + 'static>(
         &self,
         data: T,
         work: fn(&mut T, &mut C),
     ) -> Result<T, Hung> {
-        let trays = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        trays.waiting.push(Box::new(Task { data, work })).map_err(|_| Hung)?;
+        let slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        slots.waiting.push(Box::new(Task { data, work })).map_err(|_| Hung)?;
         // Sleeps are added up, and the clock is not read: time in which the whole process was
         // stopped is not the core's fault.
         let mut waited = Duration::ZERO;
@@ -80,9 +81,9 @@ impl<C: 'static> Courier<C> {
             let pause = waited.clamp(SHORTEST_WAIT, LONGEST_WAIT);
             thread::sleep(pause);
             waited += pause;
-            if let Some(errand) = trays.done.pop() {
-                let errand: Box<dyn Any> = errand;
-                return errand.downcast::<Task<T, C>>().map(|task| task.data).map_err(|_| Hung);
+            if let Some(request) = slots.done.pop() {
+                let request: Box<dyn Any> = request;
+                return request.downcast::<Task<T, C>>().map(|task| task.data).map_err(|_| Hung);
             }
         }
         Err(Hung)

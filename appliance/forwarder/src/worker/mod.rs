@@ -1,7 +1,7 @@
 //! The poll loop of a packet core. Everything here runs per burst.
 
 mod burst_ring;
-mod errand;
+mod mailbox;
 mod reader;
 mod tap;
 mod tx_arbiter;
@@ -16,17 +16,17 @@ use weir_pipeline::{Handle, Nanos};
 
 use crate::dpdk::{Clock, Mbufs, TxQueue};
 pub(crate) use burst_ring::{BurstReceiver, BurstSender, burst_ring};
-pub(crate) use errand::{Courier, Inbox, errands};
-pub(crate) use reader::{Exit, Inlet, Reader};
+pub(crate) use mailbox::{CoreHandle, Mailbox, mailbox};
+pub(crate) use reader::{EgressPath, LinkInput, Reader};
 pub(crate) use tap::{Tap, TapRing};
 use tx_arbiter::TxArbiter;
-use writer::Outlets;
+use writer::TxQueues;
 pub(crate) use writer::Writer;
 
 /// A core that may sleep does so after this long without a packet. The kernel's timer slack
-/// makes each nap about 50 µs longer.
-const DROWSY_AFTER: Nanos = Nanos::from_micros(30);
-const NAP: Duration = Duration::from_micros(20);
+/// makes each sleep about 50 µs longer.
+const SLEEP_AFTER: Nanos = Nanos::from_micros(30);
+const SLEEP_TIME: Duration = Duration::from_micros(20);
 
 pub(crate) struct Core {
     pub(crate) readers: Vec<Reader>,
@@ -37,7 +37,7 @@ pub(crate) struct Core {
     pub(crate) mbufs: Mbufs,
     /// As of the latest burst.
     pub(crate) now: Nanos,
-    /// The time spent in turns that moved a packet.
+    /// The time spent in polls that moved a packet.
     pub(crate) busy: Nanos,
     pub(crate) state: State,
 }
@@ -45,7 +45,7 @@ pub(crate) struct Core {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
     Forwarding,
-    /// It receives no more, and only runs errands.
+    /// It receives no more, and only runs requests.
     Paused,
     Stopped,
 }
@@ -71,45 +71,44 @@ impl Core {
         !(self.readers.is_empty() && self.writers.is_empty())
     }
 
-    pub(crate) fn run(mut self, inbox: &Inbox<Self>, clock: Clock, idle: Idle) {
+    pub(crate) fn run(mut self, mailbox: &Mailbox<Self>, clock: Clock, idle: Idle) {
         self.arbiters = writer::arbiters(&mut self.writers, self.queues.len());
         let may_sleep = idle == Idle::Sleep || !self.has_work();
         self.now = Nanos(clock.now());
         let mut last_work = self.now;
         while self.state != State::Stopped {
             let began = self.now;
-            if self.state == State::Forwarding && self.turn(clock) {
+            if self.state == State::Forwarding && self.poll(clock) {
                 self.busy += self.now - began;
                 last_work = self.now;
-            } else if may_sleep && self.now - last_work > DROWSY_AFTER
-                || self.state == State::Paused
+            } else if may_sleep && self.now - last_work > SLEEP_AFTER || self.state == State::Paused
             {
-                thread::sleep(NAP);
+                thread::sleep(SLEEP_TIME);
                 self.now = Nanos(clock.now());
             }
-            if inbox.has_errand() {
-                inbox.serve(&mut self);
+            if mailbox.has_request() {
+                mailbox.serve(&mut self);
             }
         }
     }
 
     /// Polls every queue once. False if no packet moved.
     #[inline]
-    fn turn(&mut self, clock: Clock) -> bool {
+    fn poll(&mut self, clock: Clock) -> bool {
         let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
-        let mut outlets = Outlets::new(queues, arbiters);
+        let mut tx = TxQueues::new(queues, arbiters);
         let mut received = false;
         for reader in readers {
             if received {
                 *now = Nanos(clock.now());
             }
-            received = reader.poll(*now, writers, &mut outlets, mbufs);
-            outlets.worked |= received;
+            received = reader.poll(*now, writers, &mut tx, mbufs);
+            tx.worked |= received;
         }
-        writers.iter_mut().for_each(|writer| writer.poll(*now, &mut outlets, mbufs));
-        outlets.use_up_room(writers, *now, mbufs);
+        writers.iter_mut().for_each(|writer| writer.poll(*now, &mut tx, mbufs));
+        tx.use_up_room(writers, *now, mbufs);
         *now = Nanos(clock.now());
-        outlets.worked
+        tx.worked
     }
 
     /// Drops everything that the core holds. Every core must have paused.
@@ -122,17 +121,17 @@ impl Core {
         self.readers.iter_mut().for_each(|reader| reader.tap = tap.cloned());
     }
 
-    /// Has an inlet take up to a burst of frames as if they had just arrived, untapped.
-    pub(crate) fn inject(&mut self, inlet: usize, frames: &[Handle]) {
+    /// Has a link take up to a burst of frames as if they had just arrived, untapped.
+    pub(crate) fn inject(&mut self, input: usize, frames: &[Handle]) {
         let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
-        let mut outlets = Outlets::new(queues, arbiters);
-        match readers.iter_mut().flat_map(|reader| &mut reader.inlets).nth(inlet) {
-            Some(inlet) => inlet.process(frames, *now, writers, &mut outlets, mbufs),
+        let mut tx = TxQueues::new(queues, arbiters);
+        match readers.iter_mut().flat_map(|reader| &mut reader.inputs).nth(input) {
+            Some(input) => input.process(frames, *now, writers, &mut tx, mbufs),
             None => mbufs.free(frames),
         }
     }
 
-    pub(crate) fn inlets(&mut self) -> impl Iterator<Item = &mut Inlet> {
-        self.readers.iter_mut().flat_map(|reader| &mut reader.inlets)
+    pub(crate) fn inputs(&mut self) -> impl Iterator<Item = &mut LinkInput> {
+        self.readers.iter_mut().flat_map(|reader| &mut reader.inputs)
     }
 }

@@ -4,28 +4,28 @@ use std::sync::Arc;
 
 use weir_pipeline::{BURST, Frames, Handle, Ingress, Nanos, VlanId};
 
-use super::writer::Outlets;
+use super::writer::TxQueues;
 use super::{BurstSender, Tap, Writer};
 use crate::dpdk::{Mbufs, RxQueue};
 
 /// The way to one of a link's egresses.
-pub(crate) enum Exit {
+pub(crate) enum EgressPath {
     /// Among this core's writers.
     Local(usize),
     Remote(BurstSender),
 }
 
-pub(crate) struct Inlet {
+pub(crate) struct LinkInput {
     pub(crate) link: usize,
-    /// `None` takes the frames that no other inlet does.
+    /// `None` takes the frames that no other input does.
     pub(crate) vlan: Option<VlanId>,
     pub(crate) ingress: Ingress,
-    pub(crate) exits: Vec<Exit>,
+    pub(crate) paths: Vec<EgressPath>,
 }
 
 pub(crate) struct Reader {
     pub(crate) port: usize,
-    pub(crate) inlets: Vec<Inlet>,
+    pub(crate) inputs: Vec<LinkInput>,
     /// Frames of a VLAN that no link takes.
     pub(crate) unclaimed: u64,
     pub(super) tap: Option<Arc<Tap>>,
@@ -33,32 +33,32 @@ pub(crate) struct Reader {
     received: [Handle; BURST],
 }
 
-impl Inlet {
+impl LinkInput {
     #[inline(always)]
     pub(super) fn process(
         &mut self,
         frames: &[Handle],
         now: Nanos,
         writers: &mut [Writer],
-        outlets: &mut Outlets,
+        tx: &mut TxQueues,
         mbufs: &mut Mbufs,
     ) {
-        self.ingress.process(frames, now, mbufs, |exit, burst, mbufs| {
-            match &mut self.exits[exit] {
-                Exit::Local(writer) => {
-                    writers[*writer].take(burst, now, outlets, mbufs);
+        self.ingress.process(frames, now, mbufs, |egress, burst, mbufs| {
+            match &mut self.paths[egress] {
+                EgressPath::Local(writer) => {
+                    writers[*writer].take(burst, now, tx, mbufs);
                     true
                 }
-                Exit::Remote(ring) => ring.send(burst),
+                EgressPath::Remote(ring) => ring.send(burst),
             }
         });
     }
 }
 
 impl Reader {
-    pub(crate) fn new(port: usize, queue: RxQueue, mut inlets: Vec<Inlet>) -> Self {
-        inlets.sort_by_key(|inlet| inlet.vlan.is_none());
-        Self { port, inlets, unclaimed: 0, tap: None, queue, received: [Handle::default(); BURST] }
+    pub(crate) fn new(port: usize, queue: RxQueue, mut inputs: Vec<LinkInput>) -> Self {
+        inputs.sort_by_key(|input| input.vlan.is_none());
+        Self { port, inputs, unclaimed: 0, tap: None, queue, received: [Handle::default(); BURST] }
     }
 
     /// Receives one burst and hands it on. False if there was none.
@@ -67,20 +67,20 @@ impl Reader {
         &mut self,
         now: Nanos,
         writers: &mut [Writer],
-        outlets: &mut Outlets,
+        tx: &mut TxQueues,
         mbufs: &mut Mbufs,
     ) -> bool {
         let count = self.queue.receive(&mut self.received);
         let mut rest = &mut self.received[..count];
-        for inlet in &mut self.inlets {
-            let own = inlet.vlan.map_or(rest.len(), |vlan| move_to_front(rest, vlan, mbufs));
+        for input in &mut self.inputs {
+            let own = input.vlan.map_or(rest.len(), |vlan| move_to_front(rest, vlan, mbufs));
             let mut frames;
             (frames, rest) = rest.split_at_mut(own);
             if let Some(tap) = &self.tap {
-                frames = tap.take(inlet.link, frames, mbufs);
+                frames = tap.take(input.link, frames, mbufs);
             }
             if !frames.is_empty() {
-                inlet.process(frames, now, writers, outlets, mbufs);
+                input.process(frames, now, writers, tx, mbufs);
             }
         }
         self.unclaimed += rest.len() as u64;

@@ -28,11 +28,11 @@ pub struct Flow {
     pub waiting_seconds: Option<f64>,
     /// Absent from `top`, which does not read the queues.
     #[serde(flatten)]
-    pub standing: Option<Standing>,
+    pub state: Option<FlowState>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Standing {
+pub struct FlowState {
     pub protected: bool,
     pub diverted: bool,
     pub active: bool,

@@ -12,7 +12,7 @@ use serde_json::Value;
 use weir_reservations::ReservationId;
 
 pub use flow_filter::{DEFAULT_LIMIT, FlowFilter, MAX_LIMIT, protocol_name, protocol_number};
-pub use flows::{Flow, Flows, Standing};
+pub use flows::{Flow, FlowState, Flows};
 pub use signalling::{
     BgpSummary, Changed, LinkReservation, Neighbour, NeighbourStatus, ReservationList, SessionState,
 };

@@ -128,7 +128,7 @@ impl Listener {
                     pending.extend(from.map(|from| (socket.into(), from)));
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => debug!("cannot accept a BGP connection: {error}"),
+                Err(error) => debug!(%error, "cannot accept a BGP connection"),
             }
         }
         pending
@@ -157,7 +157,7 @@ impl Listener {
         self.refused_connections += 1;
         if self.warned_at.is_none_or(|warned| warned + WARNING_INTERVAL <= now) {
             self.warned_at = Some(now);
-            warn!("refused a BGP connection from {address}: {error}");
+            warn!(%address, "refused a BGP connection from {address}: {error}");
         }
     }
 

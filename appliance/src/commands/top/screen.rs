@@ -41,7 +41,7 @@ impl Screen {
         }
     }
 
-    pub(super) fn turn(&mut self, pages: isize) {
+    pub(super) fn switch_page(&mut self, pages: isize) {
         let count = 1 + panels(&self.top).len() as isize;
         (self.page, self.first_row) = ((self.page as isize + pages).rem_euclid(count) as usize, 0);
     }
