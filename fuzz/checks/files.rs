@@ -113,7 +113,7 @@ pub fn capture(input: &[u8]) {
     let opened = Reader::new("capture".into(), Cursor::new(input.to_vec()), input.len() as u64);
     let Some(mut reader) = accepted(opened) else { return };
     let mut position = reader.position();
-    while let Some(record) = accepted(reader.next()).flatten() {
+    while let Some(record) = accepted(reader.next_record()).flatten() {
         assert!(record.bytes.len() <= record.original_length as usize);
         assert!(reader.position() > position + record.bytes.len() as u64);
         position = reader.position();

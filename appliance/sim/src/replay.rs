@@ -39,7 +39,7 @@ impl Replay {
             }
             anyhow::Ok(())
         };
-        while let Some(record) = input.next()? {
+        while let Some(record) = input.next_record()? {
             progress.set_position(input.position());
             if vlan.is_some() && vlan != VlanId::of(&record.bytes) {
                 other_vlans += 1;

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use weir_files::output::{row, table};
-use weir_pipeline::{Bytes, Rate};
+use weir_pipeline::{Bytes, Rate, Usage};
 use weir_protocol::control::{Request, Service, SubscriberStatus};
 
-use super::cells::time;
+use super::cells::{or_dash, time};
 use crate::commands::remote::Remote;
 
 #[derive(clap::Args)]
@@ -30,24 +30,28 @@ fn describe(subscriber: SubscriberStatus) -> String {
         row!["place", place],
         row!["file line", line],
     ];
-    let both = |label: &str, figure: fn(&Service) -> String| {
+    let both = |label: &str, figure: &dyn Fn(&Service) -> String| {
         let cell = |service: &Option<Service>| service.as_ref().map_or("-".into(), figure);
         row![label, cell(&download), cell(&upload)]
     };
-    let services = [
+    let count =
+        |service: &Service, name: &str| service.counters.get(name).and_then(|it| it.as_u64());
+    let mut services = vec![
         row!["", "download", "upload"],
-        both("link", |service| service.link.clone()),
-        both("plan", |service| {
+        both("link", &|service| service.link.clone()),
+        both("plan", &|service| {
             service.max_bps.map_or("none".into(), |rate| Rate(rate).to_string())
         }),
-        both("minimum sold", |service| Rate(service.min_bps).to_string()),
-        both("guarantee if all are busy", |service| Rate(service.guarantee_bps).to_string()),
-        both("rate now", |service| Rate(service.rate_bps).to_string()),
-        both("delay now", |service| time(service.delay_seconds)),
-        both("sent", |service| Bytes(service.sent_bytes).to_string()),
-        both("queued packets", |service| service.queued_packets.to_string()),
-        both("dropped packets", |service| service.dropped_packets.to_string()),
-        both("marked packets", |service| service.marked_packets.to_string()),
+        both("minimum sold", &|service| Rate(service.min_bps).to_string()),
+        both("guarantee if all are busy", &|service| Rate(service.guarantee_bps).to_string()),
+        both("rate now", &|service| Rate(service.rate_bps).to_string()),
+        both("delay now", &|service| time(service.delay_seconds)),
+        both("sent", &|service| Bytes(count(service, "sent_bytes").unwrap_or(0)).to_string()),
+        both("queued packets", &|service| service.queued_packets.to_string()),
     ];
+    for counter in Usage::COUNTERS.iter().filter(|counter| !counter.name.starts_with("sent_")) {
+        let figure = |service: &Service| or_dash(count(service, counter.name));
+        services.push(both(&counter.name.replace('_', " "), &figure));
+    }
     format!("{}\n{}", table(&identity, 2), table(&services, 1))
 }

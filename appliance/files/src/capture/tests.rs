@@ -99,7 +99,7 @@ fn record(time_ns: u64, captured: usize, original_length: u32) -> Record {
 
 fn read(file: &[u8]) -> Result<Vec<Record>> {
     let mut reader = Reader::new("in".into(), Cursor::new(file.to_vec()), file.len() as u64)?;
-    let records = std::iter::from_fn(|| reader.next().transpose()).collect::<Result<_>>()?;
+    let records = std::iter::from_fn(|| reader.next_record().transpose()).collect::<Result<_>>()?;
     assert_eq!(reader.position(), reader.size());
     Ok(records)
 }

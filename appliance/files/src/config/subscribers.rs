@@ -6,29 +6,39 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::{Deserialize, Deserializer, de};
 use weir_pipeline::{
-    Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Share, Subscribers, Unknown, Wire,
+    Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Subscribers, Unknown,
 };
 
 use crate::libreqos::{self, Circuit, Inventory, Limits, Sources, Sqm};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, remote = "Self")]
 pub struct SubscriberSettings {
     pub file: PathBuf,
     pub network: Option<PathBuf>,
     pub(crate) last_good: Option<PathBuf>,
     pub(crate) download_link: Option<String>,
     pub(crate) upload_link: Option<String>,
-    overhead: Option<Wire>,
-    #[serde(default)]
-    share: Share,
-    #[serde(default)]
-    ack_filter: bool,
+    /// The keys that the pipeline declares.
+    #[serde(skip)]
+    policy: Policy,
     #[serde(default = "default_buffer")]
     buffer: Nanos,
     burst: Option<BurstAllowance>,
     #[serde(default)]
     pub unknown: UnknownPolicy,
+}
+
+impl<'de> Deserialize<'de> for SubscriberSettings {
+    fn deserialize<D: Deserializer<'de>>(table: D) -> Result<Self, D::Error> {
+        /// Reads the other keys, by the code that `remote = "Self"` has derived.
+        #[derive(Deserialize)]
+        #[serde(transparent)]
+        struct Own(#[serde(with = "SubscriberSettings")] SubscriberSettings);
+
+        let (policy, Own(own)) = Policy::split_table(table)?;
+        Ok(Self { policy, ..own })
+    }
 }
 
 /// A buffer for the slow start of a distant sender. CoDel keeps it short after that.
@@ -172,9 +182,7 @@ impl SubscriberSettings {
         });
         let has_tins =
             |circuit: &Circuit| direction.choose(circuit.download, circuit.upload).sqm == Sqm::Cake;
-        let mut policy = Policy::default();
-        (policy.share, policy.ack_filter, policy.overhead) =
-            (self.share, self.ack_filter, self.overhead);
+        let mut policy = self.policy.clone();
         let numbered = (0..).zip(&inventory.circuits);
         policy.without_tins =
             numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();

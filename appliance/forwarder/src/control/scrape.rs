@@ -82,11 +82,7 @@ fn usages(
         let ceiling = |(_, limits): (_, Option<(Limits, Limits)>)| {
             limits.and_then(|(download, upload)| direction.choose(download, upload).max_bps())
         };
-        LinkUsage {
-            link: link.name.clone(),
-            usages: usages.into_iter().map(Into::into).collect(),
-            ceilings_bps: places.clone().map(ceiling).collect(),
-        }
+        LinkUsage::new(link.name.clone(), &usages, places.clone().map(ceiling).collect())
     };
     let links = running.links.iter();
     links.filter_map(|link| Some(of_link(link, running.config.direction_of(&link.name)?))).collect()

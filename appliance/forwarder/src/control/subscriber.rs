@@ -43,10 +43,10 @@ pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStat
             .0,
             delay_seconds: (packets > 0)
                 .then(|| (usage.total_delay - before.total_delay).as_secs_f64() / packets as f64),
-            sent_packets: usage.sent.packets,
-            sent_bytes: usage.sent.bytes,
-            dropped_packets: usage.dropped_packets,
-            marked_packets: usage.marked_packets,
+            counters: Usage::COUNTERS
+                .iter()
+                .map(|it| (it.name.into(), (it.get)(&usage).into()))
+                .collect(),
             queued_packets: usage.queued_packets,
         })
     });

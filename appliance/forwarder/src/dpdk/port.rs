@@ -351,7 +351,7 @@ impl Port {
         stats
     }
 
-    /// Call it now and then: dpdk-dumpcap 22.11 turns promiscuous mode off as it paths. False if
+    /// Call it now and then: dpdk-dumpcap 22.11 turns promiscuous mode off as it exits. False if
     /// the port refuses.
     pub(crate) fn keep_promiscuous(&self) -> bool {
         // SAFETY: the port is open.

@@ -114,7 +114,7 @@ impl Running {
             let mut batch = Vec::from_iter(places.by_ref().take(PLACES_PER_CALL));
             for &location in &link.egresses {
                 batch = self.call_egress(location, batch, |batch, egress| {
-                    batch.iter_mut().for_each(|(place, sum)| add(sum, egress.usage(*place)));
+                    batch.iter_mut().for_each(|(place, sum)| sum.merge(&egress.usage(*place)));
                 });
             }
             usages.extend(batch.into_iter().map(|(_, usage)| usage));
@@ -150,12 +150,4 @@ impl Running {
             })
         })
     }
-}
-
-fn add(sum: &mut Usage, part: Usage) {
-    sum.sent.add(part.sent);
-    sum.dropped_packets += part.dropped_packets;
-    sum.marked_packets += part.marked_packets;
-    sum.total_delay += part.total_delay;
-    sum.queued_packets += part.queued_packets;
 }

@@ -1,6 +1,7 @@
 //! The answer to `subscriber`: one customer's plan, place and traffic.
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 #[derive(Serialize, Deserialize)]
 pub struct SubscriberStatus {
@@ -27,9 +28,8 @@ pub struct Service {
     pub rate_bps: u64,
     /// The mean wait of the packets just sent, if there were any.
     pub delay_seconds: Option<f64>,
-    pub sent_packets: u64,
-    pub sent_bytes: u64,
-    pub dropped_packets: u64,
-    pub marked_packets: u64,
+    /// Those of `Usage::COUNTERS`, by name.
+    #[serde(flatten)]
+    pub counters: Map<String, Value>,
     pub queued_packets: u64,
 }

@@ -27,8 +27,7 @@ use crate::control::BgpSummary;
 pub use channel::Channel;
 pub use routes::{RouteUpdate, Routes};
 pub use scrape::{
-    ClassFigures, LinkFigures, LinkUsage, PortFigures, ReservationFigures, Scrape,
-    SubscriberScrape, UsageFigures,
+    ClassFigures, LinkFigures, LinkUsage, PortFigures, ReservationFigures, Scrape, SubscriberScrape,
 };
 
 #[derive(Serialize, Deserialize)]

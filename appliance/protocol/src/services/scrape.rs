@@ -78,18 +78,16 @@ pub struct SubscriberScrape {
 #[derive(Serialize, Deserialize)]
 pub struct LinkUsage {
     pub link: String,
-    pub usages: Vec<UsageFigures>,
+    /// A column for each of [`Usage::COUNTERS`]. Every column has a row for each site or subscriber.
+    pub counters: Vec<Vec<u64>>,
+    pub delay_seconds: Vec<f64>,
     pub ceilings_bps: Vec<Option<u64>>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct UsageFigures(pub [f64; 5]);
-
-impl From<Usage> for UsageFigures {
-    fn from(usage: Usage) -> Self {
-        let Usage { sent, dropped_packets, marked_packets, total_delay, .. } = usage;
-        let [a, b, c, d] =
-            [sent.packets, sent.bytes, dropped_packets, marked_packets].map(|it| it as f64);
-        Self([a, b, c, d, total_delay.as_secs_f64()])
+impl LinkUsage {
+    pub fn new(link: String, usages: &[Usage], ceilings_bps: Vec<Option<u64>>) -> Self {
+        let counters = Usage::COUNTERS.iter().map(|it| usages.iter().map(it.get).collect());
+        let delays = usages.iter().map(|usage| usage.total_delay.as_secs_f64());
+        Self { link, counters: counters.collect(), delay_seconds: delays.collect(), ceilings_bps }
     }
 }

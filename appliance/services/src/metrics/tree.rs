@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use itertools::iproduct;
+use weir_pipeline::Usage;
 use weir_protocol::services::{LinkUsage, Scrape, SubscriberScrape};
 
 use super::Families;
@@ -12,26 +13,50 @@ use super::links::bytes_per_second;
 /// Subscribers are written this many at a time, so that a scrape needs little memory.
 const BATCH: usize = 1024;
 
-const FIGURES: [(&str, &str); 6] = [
-    ("sent_packets_total", "Packets sent."),
-    ("sent_bytes_total", "Bytes sent."),
-    ("dropped_packets_total", "Packets dropped from the queue."),
-    ("marked_packets_total", "Packets marked with ECN."),
-    ("queue_delay_seconds_total", "The waits of the packets sent, added up."),
-    ("ceiling_bytes_per_second", "The configured ceiling."),
-];
+/// One family of the sites' metrics, and one of the subscribers'.
+#[derive(Clone, Copy)]
+enum Figure {
+    /// An index into [`Usage::COUNTERS`].
+    Counter(usize),
+    Delay,
+    Ceiling,
+}
 
-/// `None` is a ceiling that was not set.
-fn value(link: &LinkUsage, index: usize, figure: usize) -> Option<f64> {
-    link.usages[index].0.get(figure).copied().or(link.ceilings_bps[index].map(bytes_per_second))
+impl Figure {
+    fn all() -> impl Iterator<Item = Self> + Clone {
+        (0..Usage::COUNTERS.len()).map(Self::Counter).chain([Self::Delay, Self::Ceiling])
+    }
+
+    /// `owner` is "site" or "subscriber".
+    fn name_and_help(self, owner: &str) -> (String, &'static str) {
+        let (name, suffix, help) = match self {
+            Self::Counter(index) => {
+                (Usage::COUNTERS[index].name, "_total", Usage::COUNTERS[index].help)
+            }
+            Self::Delay => {
+                ("queue_delay_seconds", "_total", "The waits of the packets sent, added up.")
+            }
+            Self::Ceiling => ("ceiling_bytes_per_second", "", "The configured ceiling."),
+        };
+        (format!("weir_{owner}_{name}{suffix}"), help)
+    }
+
+    /// `None` is a ceiling that was not set.
+    fn value(self, link: &LinkUsage, row: usize) -> Option<f64> {
+        match self {
+            Self::Counter(index) => Some(link.counters[index][row] as f64),
+            Self::Delay => Some(link.delay_seconds[row]),
+            Self::Ceiling => link.ceilings_bps[row].map(bytes_per_second),
+        }
+    }
 }
 
 pub(super) fn collect_sites(scrape: &Scrape, families: &mut Families) {
-    for (figure, (name, help)) in FIGURES.into_iter().enumerate() {
-        let name = format!("weir_site_{name}");
+    for figure in Figure::all() {
+        let (name, help) = figure.name_and_help("site");
         for (link, (index, site)) in iproduct!(&scrape.sites, scrape.site_names.iter().enumerate())
         {
-            if let Some(value) = value(link, index, figure) {
+            if let Some(value) = figure.value(link, index) {
                 families.add(&name, help, &[("link", &link.link), ("site", site)], value);
             }
         }
@@ -43,9 +68,10 @@ pub(super) fn subscriber_chunks(
     scrape: Arc<SubscriberScrape>,
 ) -> impl Iterator<Item = io::Result<Vec<u8>>> {
     let batches = (0..scrape.subscribers.len()).step_by(BATCH);
-    iproduct!(FIGURES.into_iter().enumerate(), 0..scrape.links.len(), batches).map(
-        move |((figure, (name, help)), link_index, first)| {
-            let (name, link) = (format!("weir_subscriber_{name}"), &scrape.links[link_index]);
+    iproduct!(Figure::all(), 0..scrape.links.len(), batches).map(
+        move |(figure, link_index, first)| {
+            let ((name, help), link) =
+                (figure.name_and_help("subscriber"), &scrape.links[link_index]);
             let (mut families, mut chunk) = (Families::default(), Vec::new());
             for (index, (id, site)) in scrape.subscribers.iter().enumerate().skip(first).take(BATCH)
             {
@@ -55,7 +81,7 @@ pub(super) fn subscriber_chunks(
                     &name,
                     help,
                     &labels,
-                    value(link, index, figure).unwrap_or(f64::INFINITY),
+                    figure.value(link, index).unwrap_or(f64::INFINITY),
                 );
             }
             match (link_index, first) {

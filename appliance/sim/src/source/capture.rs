@@ -28,7 +28,7 @@ impl Capture {
     }
 
     fn read(&mut self) -> Result<()> {
-        let Some(record) = self.reader.next()? else { return Ok(()) };
+        let Some(record) = self.reader.next_record()? else { return Ok(()) };
         let length = record.original_length;
         self.due = self.start + self.clock.read(Nanos(record.time_ns));
         let kept = record.bytes[..record.bytes.len().min(KEPT_BYTES)].to_vec();
