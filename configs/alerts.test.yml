@@ -235,6 +235,7 @@ tests:
   - input_series:
       - series: 'weir_services_restarts_total{instance="box"}'
         values: 0x9 1x30
+    interval: 1m
     alert_rule_test:
       - {alertname: WeirServicesRestarting, eval_time: 9m, exp_alerts: []}
       - alertname: WeirServicesRestarting
