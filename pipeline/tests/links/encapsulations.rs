@@ -1,0 +1,1 @@
+//! Subscribers and flows under each encapsulation, and inside tunnels.
