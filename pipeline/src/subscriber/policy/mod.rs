@@ -8,7 +8,10 @@ mod table;
 use serde::de::MapAccess;
 
 use super::model::{Share, Subscribers};
-use crate::{packet::Wire, units::Nanos};
+use crate::{
+    packet::{Wire, vlan::VlanId},
+    units::Nanos,
+};
 
 /// Declares [`Policy`] and [`Rules`] with the listed keys. Each has a type that is `Copy`, and a
 /// default.
@@ -23,11 +26,15 @@ macro_rules! policy_keys {
             pub overhead: Option<Wire>,
             /// The indexes of the subscribers whose DSCPs are ignored, in ascending order.
             pub without_tins: Vec<u32>,
+            /// Ties subscribers to VLANs: a subscriber's index, an outer tag, and for QinQ the inner
+            /// one, in any order. Their prefixes then count only within those tags, and one who has
+            /// no prefixes is identified by the tags alone.
+            pub vlans: Vec<(u32, VlanId, Option<VlanId>)>,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($key: $default,)* overhead: None, without_tins: Vec::new() }
+                Self { $($key: $default,)* overhead: None, without_tins: Vec::new(), vlans: Vec::new() }
             }
         }
 
