@@ -119,7 +119,9 @@ fn an_empty_queue_beside_a_busy_one_reads_the_share_of_its_weight() {
 fn too_much_priority_load_refuses_new_calls() {
     let calls = (0..1400).map(|n| Source::voice(flow(n)).during(f64::from(n) * 0.005, 99.0));
     let reports = Bench::new(admitting(""), calls).measure(7.5, 8.0);
-    assert!((90.0..97.0).contains(&total_mbps(&reports)), "{}", total_mbps(&reports));
+    // The default limit is 90%. The average is a quarter of a second behind, in which 50 calls
+    // of 0.0952 Mbit/s begin.
+    assert!((90.0..95.0).contains(&total_mbps(&reports)), "{}", total_mbps(&reports));
     assert!(
         reports.iter().all(|call| call.dropped == 0 && (call.sent == 0) != (call.refused == 0))
     );
@@ -181,7 +183,8 @@ fn flows_are_listed_with_the_given_probability() {
     let mut link = VirtualLink::new(admitting("protect_probability = 0.1"));
     (0..50_000).for_each(|n| link.arrive(secs(f64::from(n) * 1e-4), frame(flow(n).frame(60), ())));
     assert_eq!(link.counters().sent().packets, 50_000);
-    assert_near(link.link().sweep_flows(secs(5.0)) as f64, 5_000.0, 0.05);
+    // Three standard deviations of the binomial, which is 67.
+    assert_near(link.link().sweep_flows(secs(5.0)) as f64, 5_000.0, 0.04);
 }
 
 fn to_port(
@@ -223,7 +226,7 @@ fn control_traffic_passes_a_shut_gate_even_beside_a_flood_of_dns() {
     assert_eq!(reports[0].sent, 0);
     assert!(reports[2..14].iter().all(|report| report.sent == 100), "{:?}", &reports[2..14]);
     // Of the flood, a twentieth of the link is let in, and that is then queued fairly.
-    assert_near((reports[1].sent + reports[1].dropped) as f64 * 214.0 * 8.0 / 2.0, 5e6, 0.03);
+    assert_near((reports[1].sent + reports[1].dropped) as f64 * 214.0 * 8.0 / 2.0, 5e6, 0.02);
     assert_near(reports[1].mbps, reports[20].mbps, 0.02);
 }
 

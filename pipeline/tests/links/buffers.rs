@@ -36,12 +36,14 @@ fn reds_drop_rate_follows_its_curve() {
     for (level, p) in [(30, 0.02), (45, 0.05), (70, 0.1), (100, 0.16)] {
         let measured = drop_rate_at(level, 1514, CURVE);
         println!("at {level} packets: {:+.1}%", (measured / rate_for(p) - 1.0) * 100.0);
-        assert_near(measured, rate_for(p), 0.04);
+        // At least 2,150 gaps are counted, each spread evenly, so their mean is within 1.2% (one
+        // standard deviation).
+        assert_near(measured, rate_for(p), 3.0 * 0.012);
     }
     assert_eq!(drop_rate_at(19, 1514, CURVE), 0.0);
     assert_eq!(drop_rate_at(130, 1514, CURVE), 1.0);
     // Equation 29, for a packet of half the full size.
-    assert_near(drop_rate_at(70, 745, &format!("byte_mode = true\n{CURVE}")), rate_for(0.05), 0.04);
+    assert_near(drop_rate_at(70, 745, &format!("byte_mode = true\n{CURVE}")), rate_for(0.05), 0.02);
 }
 
 #[test]
@@ -96,8 +98,9 @@ fn fred_holds_a_flood_to_its_share_where_red_does_not() {
             .map(|(mbps, n)| Source::new(flow(n), 976, mbps));
         Bench::new(fifo(&format!("[wred]\nkind = '{kind}'\n{CURVE}")), sources).measure(2.0, 12.0)
     };
-    assert_rates(&rates("fred"), &[4.0, 2.0, 2.0, 2.0], 0.05);
-    assert!(rates("red")[0].mbps > 7.5);
+    assert_rates(&rates("fred"), &[4.0, 2.0, 2.0, 2.0], 0.02);
+    // RED shares in proportion to what is offered.
+    assert_near(rates("red")[0].mbps, 10.0 * 30.0 / 36.0, 0.02);
 }
 
 #[test]
@@ -109,8 +112,10 @@ fn fmred_shares_among_aggregates_however_many_flows_they_have() {
         let sources = [Source::new(flow(0), 976, 7.5).poisson()].into_iter().chain(crowd);
         Bench::new(fifo(&toml), sources).measure(2.0, 12.0)[0].mbps
     };
+    // FRED only approximates equal shares. This guards a measured figure.
     assert_near(first_network("fmred"), 5.0, 0.1);
-    assert_near(first_network("mred"), 2.0, 0.1);
+    // In proportion to what is offered: 2,500 packets, within three standard deviations.
+    assert_near(first_network("mred"), 2.0, 0.06);
 }
 
 #[test]
@@ -129,6 +134,6 @@ fn a_flow_within_its_guarantee_loses_nothing_to_floods_which_share_the_holes() {
         class_to(1, "flow_guarantee = '4mbit'")
     ));
     assert_eq!(reports[0].dropped, 0);
-    assert_rates(&reports, &[3.9, 3.05, 3.05], 0.05);
+    assert_rates(&reports, &[3.9, 3.05, 3.05], 0.02);
     assert!(run("scheduler = 'fifo'")[0].mbps < 1.0);
 }

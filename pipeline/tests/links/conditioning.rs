@@ -122,7 +122,7 @@ fn fairtc_shares_the_tokens_that_trtcm_gives_to_the_fastest() {
         println!("{yellow}: {total} Mbit/s, of which the fastest has {fastest}");
         assert_near(total, rate, 0.01);
         assert!(fastest < 0.4);
-        assert_near(passed("trtcm", yellow).1, 4.0 / 5.2, 0.05);
+        assert_near(passed("trtcm", yellow).1, 4.0 / 5.2, 0.02);
     }
 }
 

@@ -3,8 +3,9 @@
 use crate::support::*;
 use weir_pipeline::{Encapsulation::*, *};
 
-/// Each with the root mean square error that it may have.
-const SCHEMES: [(&str, f64); 3] = [("csfq", 0.10), ("mcsfq", 0.10), ("rfq", 0.15)];
+/// Each with the root mean square error that it may have. All three drop at random, so the 390
+/// packets of a 32nd share have a standard deviation of 5%. They may have twice that.
+const SCHEMES: [(&str, f64); 3] = [("csfq", 0.10), ("mcsfq", 0.10), ("rfq", 0.10)];
 
 fn in_role(kind: &str, role: &str) -> String {
     let peak = if kind == "rfq" { ", peak_rate = '10mbit'" } else { "" };
@@ -127,7 +128,8 @@ fn frames_without_a_label_cross_a_core_unchanged_as_one_flow() {
     frames = [through(&edge, own), strangers].concat();
     frames.sort_by_key(|(time, _)| *time);
     let delivered = through(&[format!("{SMALL_LINK}{}", in_role("mcsfq", "core"))], frames);
-    assert_near(mbps_of(&delivered, 0), 5.0, 0.1);
+    // Three standard deviations of 6,250 packets.
+    assert_near(mbps_of(&delivered, 0), 5.0, 0.04);
     assert!(delivered.iter().all(|(_, bytes)| (bytes.len() == 980) == (bytes.last() == Some(&0))));
 }
 
@@ -162,10 +164,11 @@ fn a_guarantee_comes_on_top_of_the_fair_share_by_either_marking() {
                 "{SMALL_LINK}scheduler = {{ kind = '{name}', marking = '{marking}' }}{classes}"
             );
             let sources = (1..=4).map(|host| Source::new(flow_to(host, 0), 976, 8.0));
+            // Three standard deviations of the smallest share's 3,750 packets.
             assert_rates(
                 &Bench::new(link(&toml), sources).measure(1.0, 21.0),
                 &[4.5, 2.5, 1.5, 1.5],
-                0.07,
+                0.05,
             );
         }
     }
@@ -210,7 +213,7 @@ fn a_step_in_one_flow_leaves_the_others_their_rates() {
         let mut bench = Bench::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources);
         let reports = bench.measure(3.0, 6.0);
         assert_near(total_mbps(&reports[..2]), 3.0, allowed);
-        assert_rates(&reports[2..], &[1.0; 7], 0.03);
+        assert_rates(&reports[2..], &[1.0; 7], 0.02);
     }
 }
 
@@ -223,6 +226,7 @@ fn rfq_cuts_an_applications_least_important_packets_first_and_gives_it_no_more()
     let mut bench = Bench::new(link(&format!("{SMALL_LINK}scheduler = 'rfq'\n{classes}")), sources);
     let reports = bench.measure(1.0, 11.0);
     assert_near(reports[0].mbps, 1.5, 0.01);
+    // Three standard deviations of 3,125 packets.
     assert_near(total_mbps(&reports[..3]), 2.5, 0.05);
     assert_eq!(reports[2].sent, 0);
 }
@@ -232,5 +236,6 @@ fn a_crowd_of_small_flows_does_not_make_an_edge_forget_the_fast_ones() {
     let toml = format!("{SMALL_LINK}scheduler = {{ kind = 'mcsfq', max_flows = 64 }}");
     let fast = [20.0, 5.0].into_iter().zip(0..).map(|(mbps, n)| Source::new(flow(n), 976, mbps));
     let sources = fast.chain((2..2002).map(|n| Source::new(flow(n), 76, 0.001)));
-    assert_rates(&Bench::new(link(&toml), sources).measure(1.0, 11.0), &[4.0, 4.0], 0.1);
+    // Three standard deviations of 5,000 packets.
+    assert_rates(&Bench::new(link(&toml), sources).measure(1.0, 11.0), &[4.0, 4.0], 0.04);
 }

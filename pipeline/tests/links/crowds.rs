@@ -28,6 +28,7 @@ fn a_flood_of_new_flows_at_one_subscriber_is_held_to_max_priority_load_and_is_th
         outcomes.filter(late).partition(|outcome| outcome.frame.note);
     // In Mbit/s. The frames cost 1,250 and 84 bytes.
     let (own, flood) = (own.len() as f64 * 0.01, flood.len() as f64 * 672e-6);
+    // `max_priority_load` is 90% by default, which leaves the rest.
     assert!(own >= 10.0 && flood <= 90.0, "{own} and {flood}");
 
     let refused = link.counters().dropped(DropReason::AdmissionRefused);

@@ -73,9 +73,9 @@ fn calls_that_begin_in_overload_lose_nothing_and_wait_under_5_ms() {
             assert!(call.sent > 100 && call.dropped == 0, "{name}: {call:?}");
             assert!(call.longest_wait < secs(0.005), "{name}: {call:?}");
         }
-        // 25 would fit with no margin at all.
+        // A twentieth is kept, and a place is 2.2 Mbit/s: 21.6 before the calls, and 20.7 with them.
         let protected = reports[20..80].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
-        assert!((20..=25).contains(&protected), "{name}: {protected}");
+        assert!((20..=21).contains(&protected), "{name}: {protected}");
         let waiting = bench.link.link().sweep_waiting_flows(secs(11.0));
         assert_eq!(waiting.flows, 60 - protected as u64, "{name}");
     }
@@ -92,12 +92,13 @@ fn waiting_flows_share_a_twentieth_and_get_places_in_order_of_arrival() {
         let reports = bench.measure(9.0, 11.0);
         let mut places = reports[..40].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
         let (first, waiting) = (places, &reports[places..40]);
-        assert_near(total_mbps(waiting), 2.5, 0.05);
-        waiting.iter().for_each(|flow| assert_near(flow.mbps, 2.5 / waiting.len() as f64, 0.25));
+        assert_near(total_mbps(waiting), 2.5, 0.02);
+        // Each sends 21 frames in the two seconds, give or take one.
+        waiting.iter().for_each(|flow| assert_near(flow.mbps, 2.5 / waiting.len() as f64, 0.05));
 
         let last = bench.link.link().listed_flows(secs(11.0)).filter_map(|flow| flow.waited).min();
         // The last began at 7.9 s, and took 100 kB at 3 Mbit/s above the thin rate to prove heavy.
-        assert_near(last.unwrap().as_secs_f64(), 11.0 - 7.9 - 0.27, 0.1);
+        assert_near(last.unwrap().as_secs_f64(), 11.0 - 7.9 - 0.27, 0.02);
 
         for ended in 1..=12 {
             let second = 11.0 + ended as f64;
@@ -123,7 +124,8 @@ fn flows_that_gave_up_waiting_hold_up_nobody() {
             (0..640).map(|n| Source::new(flow(n), 1514, 3.0).during(0.005 * f64::from(n), end(n)));
         let reports = Bench::new(link, flows.chain(others)).measure(7.5, 8.5);
         let protected = reports[600..640].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
-        assert!(protected >= 19, "{name}: {protected}");
+        // 95% of 50 Mbit/s has 21.6 places, which may round either way.
+        assert!((21..=22).contains(&protected), "{name}: {protected}");
     }
 }
 
@@ -150,7 +152,8 @@ fn time_that_a_slow_core_loses_is_not_taken_for_room() {
     let link = link(&format!("rate = '50mbit'\n{ADMISSION}"));
     let reports =
         Bench::new(link, downloads(0..40, 3.0, 0.1)).polled(secs(0.002)).measure(6.0, 8.0);
-    assert!(total_mbps(&reports) < 35.0, "{}", total_mbps(&reports));
+    // Four frames fit in that millisecond, and one more may begin.
+    assert_near(total_mbps(&reports), 5.0 * 1538.0 * 8e-6 / 0.002, 0.02);
     assert!(reports[..8].iter().all(|flow| flow.mbps >= 0.9 * FLOOR), "{:?}", &reports[..8]);
 }
 

@@ -91,7 +91,8 @@ fn fifo_makes_voice_wait_a_whole_buffer() {
     let sources = [Source::voice(flow(0)), Source::new(flow(1), 1514, 20.0)];
     let fifo = link("rate = '10mbit'\nbuffer = '50ms'\nscheduler = 'fifo'");
     let voice = &Bench::new(fifo, sources).measure(1.0, 3.0)[0];
-    assert_near(voice.longest_wait.as_secs_f64(), 0.05, 0.03);
+    // Within one full frame, which takes 1.23 ms.
+    assert_near(voice.longest_wait.as_secs_f64(), 0.05, 0.025);
 }
 
 #[test]

@@ -55,7 +55,7 @@ fn a_host_with_one_flow_gets_as_much_as_a_host_with_eight() {
             let eight = (2001..=2008).map(|port| source(greedy, port, 2.0));
             let sources = [source(modest, 2000, 10.0)].into_iter().chain(eight);
             let reports = Bench::new(tree(LINK, &plans), sources).measure(2.0, 6.0);
-            assert_rates(&reports, &[[5.0].as_slice(), &[5.0 / 8.0; 8]].concat(), 0.03);
+            assert_rates(&reports, &[[5.0].as_slice(), &[5.0 / 8.0; 8]].concat(), 0.02);
         }
     }
 }
@@ -72,7 +72,7 @@ fn each_code_point_gets_its_tins_threshold_beside_best_effort() {
         };
         let sources = marked(dscp, 1, 20.0).chain(marked(0, 4, 30.0));
         let reports = Bench::new(tree(LINK, &home(20.0)), sources).measure(1.0, 3.0);
-        assert!((reports[0].mbps / 20.0 / part - 1.0).abs() < 0.03, "{dscp}: {:?}", reports[0]);
+        assert!((reports[0].mbps / 20.0 / part - 1.0).abs() < 0.02, "{dscp}: {:?}", reports[0]);
         assert_near(total_mbps(&reports), 20.0, 0.02);
     }
 }
@@ -84,7 +84,7 @@ fn many_marked_flows_get_no_more_than_their_tins_threshold() {
         let mut bench = Bench::new(tree(LINK, &home(mbps)), floods.chain(marked(0, 1, mbps)));
         let reports = bench.measure(2.0, 2.0 + 50.0 / mbps);
         for (tin, sixteenths) in reports.chunks(8).zip([4.0, 8.0, 1.0, 3.0]) {
-            assert_near(total_mbps(tin), mbps * sixteenths / 16.0, 0.03);
+            assert_near(total_mbps(tin), mbps * sixteenths / 16.0, 0.02);
         }
     }
 }

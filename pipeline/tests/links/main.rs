@@ -1,4 +1,8 @@
 //! Whole links on the virtual clock. One program holds them all, so that it is built once.
+//!
+//! A bound without a comment is exact, or is one of weir's design targets, or is tighter than that
+//! target: 2% for a share, 5% between one shard and several, 3 ms for a call's wait.
+//! docs/publications.md has all the targets, and the few bounds that only guard a measured figure.
 
 #![allow(clippy::unwrap_used)]
 

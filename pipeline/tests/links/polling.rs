@@ -167,6 +167,7 @@ fn packets_that_skip_the_queue_still_pay_for_the_link_and_their_plan() {
         (0..100_000).for_each(|poll| {
             core.poll(secs(1.0) + Nanos::from_micros(poll), [flow_to(0, 0).frame(476)], BURST)
         });
+        // The pause earns one millisecond more, which is 1%.
         assert_near(core.store.sent.len() as f64, 50_000.0, 0.011);
     }
 }
@@ -284,8 +285,8 @@ fn arrivals_that_are_dropped_a_burst_at_a_time_are_counted_against_their_subscri
         for (host, (offered, sent)) in (0..).zip(flood(&mut core)) {
             let usage = core.egress.usage(Place::Subscriber(host));
             assert_eq!((usage.dropped_packets + usage.queued_packets) as f64, offered - sent);
-            // The plans allow 3,000 frames.
-            assert!(sent >= offered.min(2900.0) * 0.9 && sent < 3100.0, "{sent} of {offered}");
+            // The plans allow 3,000 frames in the flood's time, and 40 while it drains.
+            assert!(sent >= offered.min(2900.0) * 0.9 && sent <= 3040.0, "{sent} of {offered}");
         }
         core.finish();
     }

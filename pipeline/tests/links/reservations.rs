@@ -103,6 +103,7 @@ fn a_deep_guaranteed_bucket_waits_for_its_own_rate_and_delays_nobody() {
     // RFC 2212: the depth over the rate, here 0.8 s and 16 ms.
     assert!((secs(0.7)..secs(0.8)).contains(&reports[0].longest_wait), "{:?}", reports[0]);
     assert!(reports[1].longest_wait < secs(0.016), "{:?}", reports[1]);
+    // Predictive service has no bound by arithmetic. This guards a measured figure.
     assert!(reports[2].longest_wait < secs(8.0 * FRAME_TIME), "{:?}", reports[2]);
     let usage = bench.link.link().take_service_usage();
     assert_eq!([usage[0].max_delay, usage[1].max_delay], [0, 2].map(|n| reports[n].longest_wait));

@@ -80,7 +80,7 @@ fn policed_voice_goes_first_and_weighted_classes_share_the_rest() {
     let reports = measure(&toml.concat(), sources);
     let pfq_share = (6.0 - 0.0952) / 2.0;
     assert_rates(&reports, &[1.0, pfq_share, 3.0, pfq_share, 0.0952], 0.01);
-    // One packet takes 0.8 ms.
+    // One packet takes 0.8 ms. The call may meet that on the wire and one from each class.
     assert!(reports[0].longest_wait <= secs(0.0008) && reports[4].longest_wait <= secs(0.0032));
 }
 
@@ -132,9 +132,9 @@ fn promptness_lets_an_idle_flow_bid_ahead() {
         let toml = format!("scheduler = {{ kind = 'wfq', promptness = '{promptness}' }}");
         measure(&toml, sources.collect())[0].longest_wait
     };
-    // A packet takes 0.8 ms, and a round of twenty 16 ms.
+    // A packet takes 0.8 ms, and a round of twenty 16 ms. Without promptness it waits most of one.
     assert!(longest_wait("3kB") <= secs(0.0008));
-    assert!((secs(0.008)..=secs(0.033)).contains(&longest_wait("0B")));
+    assert!((secs(0.008)..=secs(0.0168)).contains(&longest_wait("0B")));
 }
 
 #[test]

@@ -87,14 +87,15 @@ fn admission_sees_the_whole_link() {
         (0..150).map(|n| Source::new(flow(n), 1514, 4.0).during(f64::from(n) * 0.04, 99.0));
     let mut bench = Bench::new(link, arrivals);
     let admitted = Vec::from_iter(bench.measure(6.5, 8.0).into_iter().filter(|flow| flow.sent > 0));
+    // Fifty fit, and the last of them may be refused. At 85% of the floor there could be 58.
     assert!(
-        (40..=58).contains(&admitted.len()) && admitted.iter().all(|flow| flow.mbps >= 1.7),
+        (49..=58).contains(&admitted.len()) && admitted.iter().all(|flow| flow.mbps >= 1.7),
         "{}",
         admitted.len()
     );
     assert_near(
         bench.link.egress().congestion().fair_rate.0 as f64,
         1e8 / admitted.len() as f64,
-        0.1,
+        0.05,
     );
 }

@@ -64,6 +64,7 @@ fn a_guarantee_that_fits_is_met_however_many_others_are_busy() {
     let link = tree("rate = '100mbit'", &subscribers(vec![], members.collect()));
     let reports = shares(link, &[[100.0].as_slice(), &[2.0; 39]].concat());
     assert_near(reports[0].mbps, 90.25, 0.01);
+    // An equal share of the rest is 0.25. This guards a measured figure.
     assert!(reports[1..].iter().all(|home| home.mbps > 0.2), "{reports:?}");
 }
 
@@ -97,6 +98,7 @@ fn where_guarantees_do_not_fit_those_without_one_get_a_quarter_of_an_equal_share
         for keys in ["rate = '200mbit'", "rate = '200mbit'\nshards = 4"] {
             let reports = shares(tree(keys, &plans), &offered.concat());
             assert_near(total_mbps(&reports), 50.0, 0.01);
+            // The quarter is a target. The upper bound guards a measured figure.
             let is_fair = |home: &Report| (quarter..1.15 * quarter).contains(&home.mbps);
             assert!(
                 reports[guaranteed..].iter().all(is_fair),
@@ -117,7 +119,7 @@ fn a_sites_own_guarantee_is_shared_by_whoever_is_busy_in_it() {
         members.map(|(site, most)| plan(site, 0.0, most)).to_vec(),
     );
     for keys in ["rate = '100mbit'", "rate = '100mbit'\nshards = 4"] {
-        assert_rates(&shares(tree(keys, &plans), &[60.0; 5]), &[37.5, 37.5, 10.0, 10.0, 5.0], 0.03);
+        assert_rates(&shares(tree(keys, &plans), &[60.0; 5]), &[37.5, 37.5, 10.0, 10.0, 5.0], 0.02);
     }
 }
 

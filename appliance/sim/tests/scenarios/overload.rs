@@ -13,6 +13,7 @@ fn defer_wastes_little_in_overload_and_spares_calls_and_pages() {
     let both = |variant| useful(variant, "downloads") + useful(variant, "pages");
 
     // Calls take 2 of the 20 Mbit/s, waiting flows' trickle 1, and headers a 28th of the rest.
+    // The factors here, and the pages' 1%, guard measured figures.
     assert!(both("defer-200") > 0.85 * 17e6 * 27.0 / 28.0, "{}", both("defer-200"));
     assert!(both("defer-200") > 2.0 * both("fair-200"));
     assert!(useful("defer-200", "pages") > 1.5 * useful("enforce-200", "pages"));

@@ -1,4 +1,6 @@
 //! The sources and the measurements, against arithmetic and queueing theory.
+//!
+//! Where a source is random, the tolerance is two to four standard deviations of the run's mean.
 
 use crate::{Json, assert_near, folder_with};
 
@@ -17,6 +19,7 @@ fn poisson_packets_wait_as_in_m_d_1_and_even_ones_not_at_all() {
                  [variants.poisson]\n\
                  [variants.even]\nflows.f = { kind = 'constant', rate = '7mbit' }";
     let run = Json::of_text(&on_fifo(200, "overhead = 0", flows));
+    // 157,500 packets give a rate within 0.25%, and a mean wait within about 1.3%.
     // load / (2 (1 - load)) frames of 0.8 ms
     assert_near(run.flow("f").wait_ms("mean"), 0.7 / 0.6 * 0.8, 0.04);
     assert_near(run.flow("f").mbit(), 7.0, 0.01);
@@ -42,6 +45,8 @@ fn voice_video_and_arrivals_offer_their_mean_rates() {
         calls = { kind = 'voice', load = '500kbit', lifetime = '1s' }\n\
         pages = { kind = 'tcp', load = '2mbit', size = { shape = 2, min = '2kB', max = '50kB' } }";
     let run = Json::of_text(&on_fifo(200, "", flows));
+    // The deviations are 1.1% for 9,000 spurts, 1.3% for 10,000 pages, and for 2,800 calls 1.9% in
+    // their number and 3% in their rate.
     assert_near(run.flow("voice").mbit(), 20.0 * 0.064 / 4.0, 0.03);
     assert_near(run.flow("video").mbit(), 0.426_667, 0.002);
     assert_near(run.flow("video").number("goodput_bps"), 426_667.0 * 458.0 / 500.0, 0.002);
@@ -105,6 +110,7 @@ fn ecn_takes_the_place_of_loss() {
         let flow = run.variant(variant).flow("f");
         assert_eq!(flow.number("loss"), 0.0);
         assert!(flow.number("marked_packets") > 0.0 && flow.wait_ms("mean") < 10.0);
+        // A guard. One Reno flow without a buffer would have 7.5.
         assert!(flow.mbit() > 8.5, "{}", flow.mbit());
     }
     let without = run.variant("without").flow("f");
@@ -131,12 +137,12 @@ fn a_capture_keeps_its_spacing_and_its_lengths() {
 fn subscribers_share_their_site_whatever_their_connections() {
     let run = Json::of_built_in("subscribers");
     let of_wire = 1514.0 / 1538.0;
-    assert_near(run.flow("ash-downloads").mbit(), 15.0 * of_wire, 0.03);
-    assert_near(run.flow("birch-download").mbit(), 15.0 * of_wire, 0.03);
+    assert_near(run.flow("ash-downloads").mbit(), 15.0 * of_wire, 0.02);
+    assert_near(run.flow("birch-download").mbit(), 15.0 * of_wire, 0.02);
     assert_near(run.flow("cedar-flood").mbit(), 10.0 * of_wire, 0.005);
     assert!(run.flow("ash-call").wait_ms("max") < 2.0);
     let run = run.variant("no-plans");
-    assert_near(run.flow("ash-downloads").mbit(), 20.0 * run.flow("birch-download").mbit(), 0.03);
+    assert_near(run.flow("ash-downloads").mbit(), 20.0 * run.flow("birch-download").mbit(), 0.02);
 }
 
 #[test]
