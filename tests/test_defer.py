@@ -14,7 +14,10 @@ ADMISSION = 'admission = { mode = "defer", min_fair_rate = "2mbit", grace = "0s"
 
 @on_real_clock
 def test_linux_tcp_waits_its_turn_and_then_takes_it(appliance, wire):
-    """How many wait at any moment depends on TCP's back-off, so the twin counts them."""
+    """The link has 8 places, or fewer if weir is short of CPU. The first 12 flows fill them.
+
+    How many wait at any moment depends on that and on TCP's back-off, so the twin counts them.
+    """
     with appliance(wire.config(f'rate = "20mbit"\ncodel = {{}}\n{ADMISSION}')) as weir:
 
         def waiting():
@@ -23,20 +26,22 @@ def test_linux_tcp_waits_its_turn_and_then_takes_it(appliance, wire):
         def events(name):
             return weir.metrics().total("weir_link_events_total", event=name)
 
+        def crowd_has_a_place():
+            flows = weir.ask("flows", "--protected", "--port", crowd.port)["flows"]
+            return flows and events("flow_promoted") > earlier
+
         running, crowd = Transfer(wire), Transfer(wire)
-        running.begin_endless_tcp(6)
-        weir.wait_until("weir_link_events_total", 6, event="flow_protected")
-        crowd.begin_tcp(ENDLESS, 30)
+        running.begin_endless_tcp(12)
+        wait_for("the places to be taken", waiting, 120)
+        crowd.begin_tcp(ENDLESS, 24)
         with never_faster_than(20e6, wire.client):
-            wait_for("more to wait than can get a place", lambda: waiting() >= 2 * 6, 120)
+            wait_for("some of the crowd to wait", lambda: waiting() > 12, 120)
             assert_link_lost_none(weir, ping_until_answered(wire, 100))
-        assert waiting() <= events("flow_deferred") and len(running.segments()) == 6
+        assert waiting() <= events("flow_deferred") and len(running.segments()) == 12
         earlier = events("flow_promoted")
         running.end()
-        wait_for(
-            "flows to take their turn", lambda: events("flow_promoted") >= max(6, earlier + 1), 120
-        )
-        wait_for("every connection to be open and served", lambda: len(crowd.segments()) == 30, 120)
+        wait_for("the crowd to take its turn", crowd_has_a_place, 120)
+        wait_for("every connection to be open and served", lambda: len(crowd.segments()) == 24, 120)
         metrics = weir.metrics()
     assert metrics.total("weir_link_dropped_packets_total", reason="admission_refused") == 0
 
