@@ -54,6 +54,12 @@ def is_alive(pid):
         return False
 
 
+def stop(pid):
+    os.kill(pid, signal.SIGSTOP)
+    threads = list(Path(f"/proc/{pid}/task").glob("*/status"))
+    wait_for("every thread to stop", lambda: all("State:\tT" in it.read_text() for it in threads))
+
+
 @contextmanager
 def announcing(community, *prefixes):
     def connect():
@@ -93,7 +99,8 @@ def test_it_alone_listens_and_has_nothing_of_the_forwarders(island, folder):
             assert int(fields["NoNewPrivs"]) == 1
 
         def held(pid):
-            files = [os.readlink(link) for link in Path(f"/proc/{pid}/fd").iterdir()]
+            # Unlike readlink, realpath allows for a descriptor that has just been closed.
+            files = map(os.path.realpath, Path(f"/proc/{pid}/fd").iterdir())
             return "\n".join(files) + Path(f"/proc/{pid}/maps").read_text()
 
         assert "nohuge" in held(running.process.pid), "DPDK's memory goes by that name"
@@ -128,7 +135,7 @@ def test_a_stopped_one_costs_no_packet_and_is_replaced(island, folder):
     with island.weir(folder, CLASSES + UNSIGNED_BGP) as running, announcing((60, 1), FIRST):
         wait_for_dscp(island, EF)
         pid = wait_for_services(running)
-        os.kill(pid, signal.SIGSTOP)
+        stop(pid)
         wait_for("it to be missed", lambda: services(running)["state"] == "unresponsive")
         assert "THE SERVICES PROCESS DOES NOT ANSWER" in running.command("status").stdout
         assert running.ask("status")["bgp"]["prefixes_in_force"] == 1
@@ -175,7 +182,7 @@ def test_reservations_outlast_it_and_rsvp_crosses_without_it(island, folder):
         island.lan.send(bytes(flow.resv(rsvp.WILDCARD, rsvp.controlled_load(1e4, 3000))))
         island.wan.recv(2048)
         pid = wait_for_services(running)
-        os.kill(pid, signal.SIGSTOP)
+        stop(pid)
         assert [island.cross(path) for _ in range(3)] == [path] * 3
         flags = ("--link", "download", "--to", f"{RECEIVER}:1", "--rate", "1mbit", "--depth", "2kB")
         running.ask("reservations", "add", *flags)
@@ -202,7 +209,7 @@ NULL_WIRE = """
 def test_it_ends_with_the_forwarder_even_if_it_is_stopped(appliance, how):
     with appliance(NULL_WIRE) as running:
         pid = wait_for_services(running)
-        os.kill(pid, signal.SIGSTOP)
+        stop(pid)
         assert running.end(how) == (0 if how == signal.SIGTERM else -how)
         wait_for("the services to end", lambda: not is_alive(pid))
 

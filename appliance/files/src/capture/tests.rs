@@ -192,7 +192,10 @@ fn output_replaces_a_file_only_when_finished() {
     let mut expected = Order::Little.pcap(NANOSECONDS, 1, &[[3, 4, 60]]);
     expected[16..20].copy_from_slice(&[0, 0, 4, 0]);
     assert_eq!(fs::read(&file).unwrap(), expected);
-    assert_eq!(Reader::open(&link).unwrap().next_record().unwrap(), Some(record(3_000_000_004, 21, 60)));
+    assert_eq!(
+        Reader::open(&link).unwrap().next_record().unwrap(),
+        Some(record(3_000_000_004, 21, 60))
+    );
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o640);
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 2);
 }
