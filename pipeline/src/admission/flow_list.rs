@@ -259,20 +259,24 @@ impl FlowList {
         protected
     }
 
-    /// Every listed flow that has a name, and how long ago it was last noted. Not for a packet
-    /// core.
+    /// Every listed flow that has a name, with its domain and how long ago it was last noted. Not
+    /// for a packet core.
     pub(crate) fn flows(
         &self,
-        hasher: FlowHasher,
+        (hasher, has_domains): (FlowHasher, bool),
         now: FlowClock,
-    ) -> impl Iterator<Item = (FlowKey, FlowStatus, Nanos)> {
+    ) -> impl Iterator<Item = (FlowKey, u32, FlowStatus, Nanos)> {
         (0..self.names.len() * WINDOW).filter_map(move |position| {
             let entry =
                 Some(self.slot(position).load(Relaxed)).filter(|&entry| now.is_live(entry))?;
             let key = self.names[position / WINDOW].read(owner(position, entry))?;
             let idle = now.since(entry as u32);
-            // A name that is being written does not hash to the slot's tag.
-            (tag(hasher.hash(&key)) == entry & TAG).then_some((key, FlowStatus::of(entry), idle))
+            let domain = if has_domains { hasher.hash(&key).domain_with(entry) } else { 0 };
+            let flow = hasher.hash(&key).in_domain(domain);
+            // A name that is being written does not hash to the slot's tag and window.
+            let fits =
+                tag(flow) == entry & TAG && self.position(flow, 0) / WINDOW == position / WINDOW;
+            fits.then_some((key, domain, FlowStatus::of(entry), idle))
         })
     }
 }
@@ -322,7 +326,7 @@ mod tests {
                 list.insert(hasher.hash(&key), key, FlowStatus::Protected, now).map(|_| key),
             );
         }
-        let named = BTreeSet::from_iter(list.flows(hasher, now).map(|(key, ..)| key));
+        let named = BTreeSet::from_iter(list.flows((hasher, false), now).map(|(key, ..)| key));
         assert!(named.is_subset(&listed));
         named.len() as f64 / listed.len() as f64
     }

@@ -11,6 +11,7 @@
 
 mod control;
 mod defer;
+mod domains;
 mod exemptions;
 mod flow_list;
 mod flow_names;

@@ -32,6 +32,8 @@ pub struct ListedFlow {
     pub idle: Nanos,
     /// If it is not protected, but waits for a place: for how long it has.
     pub waited: Option<Nanos>,
+    /// The index of its subscriber. Unlike its key, this allows for its VLAN.
+    pub subscriber: Option<u32>,
 }
 
 /// What survives a reload.
@@ -105,17 +107,27 @@ impl Admission {
         self.deferral.as_ref().map(|deferral| deferral.sweep(self.clock(now))).unwrap_or_default()
     }
 
-    pub(crate) fn flows(&self, hasher: FlowHasher, now: Nanos) -> impl Iterator<Item = ListedFlow> {
+    /// Each flow, as yet without its subscriber, and its domain.
+    pub(crate) fn flows(
+        &self,
+        (hasher, has_domains): (FlowHasher, bool),
+        now: Nanos,
+    ) -> impl Iterator<Item = (ListedFlow, u32)> {
         let now = self.clock(now);
-        self.list().flows(hasher, now).filter_map(move |(key, status, idle)| {
-            let waited = match status {
-                FlowStatus::Waiting => {
-                    Some(self.deferral.as_ref()?.wait_of(hasher.hash(&key), now)?)
-                }
-                _ => None,
-            };
-            Some(ListedFlow { key, diverted: status == FlowStatus::Diverted, idle, waited })
-        })
+        self.list().flows((hasher, has_domains), now).filter_map(
+            move |(key, domain, status, idle)| {
+                let waited = match status {
+                    FlowStatus::Waiting => Some(
+                        self.deferral
+                            .as_ref()?
+                            .wait_of(hasher.hash(&key).in_domain(domain), now)?,
+                    ),
+                    _ => None,
+                };
+                let diverted = status == FlowStatus::Diverted;
+                Some((ListedFlow { key, diverted, idle, waited, subscriber: None }, domain))
+            },
+        )
     }
 
     /// The fast path: refreshes the protected flows, and returns the other packets for

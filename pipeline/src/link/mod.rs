@@ -11,7 +11,7 @@ pub(crate) mod settings;
 mod tables;
 pub(crate) mod virtual_link;
 
-use std::{net::IpAddr, sync::Arc};
+use std::{collections::BTreeSet, net::IpAddr, sync::Arc};
 
 use egress::Egress;
 use ingress::{Ingress, Signals};
@@ -23,7 +23,7 @@ use crate::{
     aqm::Aqm,
     base::random::Random,
     mpls::LabelTable,
-    packet::{Family, FlowHasher, Fragments, FrameSizes, label},
+    packet::{Family, FlowHasher, Fragments, FrameSizes, ip::End, label},
     reserved::{ReservedFlow, ReservedFlows, ServiceUsage},
     routing::{RouteTable, Routing},
     scheduler::{Queueing, ReservedQueues, Role, Scheduler},
@@ -31,7 +31,7 @@ use crate::{
     subscriber::{
         home::descriptors::MAX_LENGTH,
         model::{Change, Oversold, Place, Subscribers},
-        plans::{MIN_BUFFER, Plans, changes::LinkFacts},
+        plans::{MIN_BUFFER, Plans, changes::LinkFacts, ties::Tags},
         policy::Policy,
         tree::{Tree, TreeSettings},
     },
@@ -381,8 +381,19 @@ impl Link {
     }
 
     pub fn listed_flows(&self, now: Nanos) -> impl Iterator<Item = ListedFlow> {
-        let hasher = self.tables.persistent.hasher;
-        self.tables.admission.iter().flat_map(move |admission| admission.flows(hasher, now))
+        let (hasher, plans) = (self.tables.persistent.hasher, self.tables.plans.as_deref());
+        let has_domains = plans.is_some_and(Plans::has_ties);
+        let subscriber = move |flow: &ListedFlow, tags| {
+            let (plans, (source, destination)) = (plans?, flow.key.addresses().unzip());
+            let address = if plans.end == End::Source { source } else { destination };
+            plans.subscribers.index(plans.subscriber(tags, address.map(Family::of))?.0)
+        };
+        let admission = self.tables.admission.iter();
+        let flows = admission.flat_map(move |it| it.flows((hasher, has_domains), now));
+        flows.map(move |(flow, domain)| ListedFlow {
+            subscriber: subscriber(&flow, Tags(domain)),
+            ..flow
+        })
     }
 
     /// As [`Self::sweep_flows`], for the flows that `defer` has not protected.
@@ -390,10 +401,19 @@ impl Link {
         self.tables.admission.as_ref().map(|it| it.sweep_waiting(now)).unwrap_or_default()
     }
 
-    /// The index of the subscriber who has this address.
+    /// The index of the subscriber who has this address. An untied one comes first. If several have
+    /// it, each in their own VLANs, there is no answer: see [`Self::subscribers_at`].
     pub fn subscriber_at(&self, address: IpAddr) -> Option<u32> {
-        let (plans, (family, bits)) = (self.tables.plans.as_ref()?, Family::of(address));
-        plans.subscribers.index(plans.addresses.get(family, bits)?)
+        let plans = self.tables.plans.as_ref()?;
+        plans.subscribers.index(plans.likely_subscriber(Family::of(address))?)
+    }
+
+    /// The indexes of all who have this address, in whatever VLAN, in ascending order. It looks in
+    /// every VLAN, so it is too slow to ask of each flow.
+    pub fn subscribers_at(&self, address: IpAddr) -> Vec<u32> {
+        let Some(plans) = &self.tables.plans else { return Vec::new() };
+        let slots = plans.all_subscribers(Family::of(address));
+        Vec::from_iter(BTreeSet::from_iter(slots.filter_map(|slot| plans.subscribers.index(slot))))
     }
 
     /// The guarantee that holds even if everybody is busy. It is less than was asked if a site

@@ -9,10 +9,10 @@ use crate::{
     classify::Aggregate,
     conditioning::Classes,
     mpls::LabelTable,
-    packet::{Dscp, FlowHasher, Fragments, FrameSizes, Headers, Packet, ip},
+    packet::{FlowHasher, Fragments, FrameSizes, Headers, Packet},
     reserved::{ServiceClass, ServiceStats},
     shard::SharedShaper,
-    subscriber::{home::key::HostAndMark, plans::Plans},
+    subscriber::plans::Plans,
     units::Nanos,
 };
 
@@ -119,11 +119,8 @@ impl Tables {
             };
         }
         if let Some(plans) = &self.plans {
-            let address = ip::address(frame, packet.ip_offset, plans.end);
-            packet.slot = plans.slot_of(address, || Headers::parse(frame, packet.length));
-            let dscp = ip::dscp(frame, packet.ip_offset).unwrap_or(Dscp(0));
-            let host = address.map(|(_, address)| HostAndMark::new(address, dscp));
-            packet.flow = host.unwrap_or_default().with_flow(packet.flow);
+            let (length, is_aggregate) = (packet.length, self.settings.aggregate.is_some());
+            plans.reassign(packet, frame, is_aggregate, || self.headers(frame, length, now));
         }
     }
 }

@@ -76,10 +76,10 @@ pub enum Change {
     SetSite(Member),
     /// Replaces the subscriber of the same identity, or else adds them after the last.
     SetSubscriber { member: Member, has_tins: bool },
-    /// Gives a prefix to a subscriber, or to nobody.
+    /// Gives a prefix to a subscriber, or to nobody. It does not touch those who are tied to VLANs.
     Assign(IpNet, Option<u32>),
     /// The last of its kind takes its index. Nothing may be left under it: no site, subscriber
-    /// or prefix.
+    /// or prefix, nor a tie to a VLAN.
     Remove(Place),
 }
 

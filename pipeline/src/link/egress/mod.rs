@@ -14,7 +14,7 @@ use crate::{
     admission::{Congestion, Indicators},
     base::random::Random,
     counters::{Counters, DropReason, Lane},
-    packet::{Burst, FlowKey, Frames, Handle, Selection, Wire},
+    packet::{Burst, FlowKey, Frames, Handle, Packet, Selection, Wire},
     port::{Accounting, Pacer, STALL_CREDIT, TxBuffer},
     scheduler::{Context, Discipline, PacketPool, Queued, Queueing},
     subscriber::{model::Place, tree::Tree, usage::Usage},
@@ -300,6 +300,13 @@ impl Egress {
         self.tree.as_ref().and_then(|tree| tree.usage(place)).unwrap_or_default()
     }
 
+    /// The same for each kind of traffic that is neither a subscriber's nor an unknown address's:
+    /// `multicast`, `infrastructure`, `not_ip`, and `passed`, which is outside the VLANs and labels
+    /// that carry subscribers. Empty without subscribers.
+    pub fn other_usage(&self) -> impl Iterator<Item = (&'static str, Usage)> {
+        self.tree.iter().flat_map(|tree| tree.other_usage())
+    }
+
     /// Shows the flow, length and wait of each packet in `slots` entries of the buffer, from
     /// `first` on. False once there are no more entries.
     pub fn inspect_queue(
@@ -309,14 +316,15 @@ impl Egress {
         frames: &impl Frames,
         mut show: impl FnMut(FlowKey, u32, Nanos),
     ) -> bool {
+        let key = |packet: &Packet| {
+            self.queue.tables.headers(frames.head(packet.handle), packet.length, now).key
+        };
         for Queued { packet, arrived, .. } in self.queue.pool.packets(first, slots) {
-            show(FlowKey::of(frames.head(packet.handle)), packet.length, now - *arrived);
+            show(key(packet), packet.length, now - *arrived);
         }
         let in_tree = self.tree.as_ref().map_or(0, |tree| {
             let (packets, entries) = tree.packets((first, slots), now);
-            packets.for_each(|(packet, wait)| {
-                show(FlowKey::of(frames.head(packet.handle)), packet.length, wait)
-            });
+            packets.for_each(|(packet, wait)| show(key(&packet), packet.length, wait));
             entries
         });
         first + slots < self.queue.pool.capacity().max(in_tree)

@@ -35,6 +35,9 @@ struct BurstScratch {
     burst: Burst,
     /// The burst's packets that have not been dropped.
     kept: Selection,
+    /// Those outside the VLANs and labels that carry subscribers. They are out of `kept` during
+    /// the stages that admit, police and mark.
+    set_aside: Selection,
     /// All its packets of each family, dropped or not.
     ipv4: Selection,
     ipv6: Selection,
@@ -78,6 +81,7 @@ impl Ingress {
             scratch: BurstScratch {
                 burst: Burst::default(),
                 kept: Selection::default(),
+                set_aside: Selection::default(),
                 ipv4: Selection::default(),
                 ipv6: Selection::default(),
                 plain: Selection::default(),
@@ -138,6 +142,7 @@ impl Ingress {
         if let Some(aggregate) = tables.settings.aggregate {
             scratch.aggregate(aggregate, tables, frames);
         }
+        scratch.kept = scratch.kept.union(mem::take(&mut scratch.set_aside));
         if let Some(labels) = &tables.labels {
             scratch.switch_labels(labels, routing.as_ref(), frames);
         }

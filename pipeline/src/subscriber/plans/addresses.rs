@@ -4,6 +4,8 @@
 //! Each region of the address space records the lengths that it has had. An ISP hands out one size
 //! from a pool, so the first look-up nearly always finds the subscriber.
 //!
+//! A prefix is in a *domain*, a number below 2^24, and matches only addresses of that domain.
+//!
 //! Source: Waldvogel and others, "Scalable High Speed IP Routing Lookups", section 3.1.
 
 use std::sync::Arc;
@@ -69,8 +71,9 @@ impl Probe<'_> {
 
 /// No two IPv4 prefixes have one key, since multiplying by an odd number loses nothing.
 #[inline(always)]
-fn ipv4_key(address: u32, length: u8) -> u64 {
-    (u64::from(address) >> (32 - length) | 1 << length).wrapping_mul(GOLDEN_RATIO)
+fn ipv4_key(address: u32, length: u8, domain: u32) -> u64 {
+    (u64::from(address) >> (32 - length) | 1 << length | u64::from(domain) << 33)
+        .wrapping_mul(GOLDEN_RATIO)
 }
 
 #[inline(always)]
@@ -92,16 +95,16 @@ impl AddressTable {
 
     /// As with flows, 64 bits of hash are taken for the prefix itself.
     #[inline(always)]
-    fn ipv6_key(&self, address: u128, length: u8) -> u64 {
+    fn ipv6_key(&self, address: u128, length: u8, domain: u32) -> u64 {
         let bits = address & IPV6_MASKS[usize::from(length)];
         let mixed = fold((bits >> 64) as u64 ^ self.secret[0], bits as u64 ^ self.secret[1]);
-        (mixed ^ u64::from(length)).wrapping_mul(GOLDEN_RATIO)
+        (mixed ^ u64::from(length) ^ u64::from(domain) << 8).wrapping_mul(GOLDEN_RATIO)
     }
 
-    fn key(&self, family: Family, address: u128, length: u8) -> u64 {
+    fn key(&self, (family, address): (Family, u128), length: u8, domain: u32) -> u64 {
         match family {
-            Family::Ipv4 => ipv4_key(address as u32, length),
-            _ => self.ipv6_key(address, length),
+            Family::Ipv4 => ipv4_key(address as u32, length, domain),
+            _ => self.ipv6_key(address, length, domain),
         }
     }
 
@@ -112,34 +115,34 @@ impl AddressTable {
         Probe { bucket, key }
     }
 
+    /// Probes look in the domain 0.
     #[inline(always)]
     pub(crate) fn probe_ipv4(&self, address: u32) -> Probe<'_> {
-        self.probe(ipv4_key(address, self.ipv4.longest[ipv4_region(address)]))
+        self.probe(ipv4_key(address, self.ipv4.longest[ipv4_region(address)], 0))
     }
 
     #[inline(always)]
     pub(crate) fn probe_ipv6(&self, address: u128) -> Probe<'_> {
-        self.probe(self.ipv6_key(address, self.ipv6.longest[ipv6_region(address)]))
+        self.probe(self.ipv6_key(address, self.ipv6.longest[ipv6_region(address)], 0))
     }
 
     /// The slot of the subscriber who has the longest prefix that holds the address.
-    pub(crate) fn get(&self, family: Family, address: u128) -> Option<u32> {
+    pub(super) fn get(&self, (family, address): (Family, u128), domain: u32) -> Option<u32> {
         let mut lengths = match family {
             Family::Ipv4 => self.ipv4.all[ipv4_region(address as u32)],
             _ => self.ipv6.all[ipv6_region(address)],
         };
         while let Some(bit) = lengths.checked_ilog2() {
-            if let Some(slot) = self.index.get(self.key(family, address, bit as u8 + 1)) {
+            if let Some(slot) = self.index.get(self.key((family, address), bit as u8 + 1, domain)) {
                 return Some(slot);
             }
             lengths ^= 1 << bit;
         }
-        self.index.get(self.key(family, address, 0))
+        self.index.get(self.key((family, address), 0, domain))
     }
 
-    pub(super) fn key_of(&self, prefix: IpNet) -> u64 {
-        let (family, address) = Family::of(prefix.addr());
-        self.key(family, address, prefix.prefix_len())
+    pub(super) fn key_of(&self, prefix: IpNet, domain: u32) -> u64 {
+        self.key(Family::of(prefix.addr()), prefix.prefix_len(), domain)
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = u64> {
@@ -147,7 +150,7 @@ impl AddressTable {
     }
 
     /// Returns the slot that had the prefix.
-    pub(super) fn insert(&mut self, prefix: IpNet, slot: u32) -> Option<u32> {
+    pub(super) fn insert(&mut self, prefix: IpNet, domain: u32, slot: u32) -> Option<u32> {
         let ((family, address), length) = (Family::of(prefix.addr()), prefix.prefix_len());
         let (lengths, region, region_bits) = match family {
             Family::Ipv4 => (&mut self.ipv4, ipv4_region(address as u32), IPV4_REGION_BITS),
@@ -161,7 +164,7 @@ impl AddressTable {
                 lengths.longest[region] = lengths.longest[region].max(length);
             }
         }
-        self.index.insert(self.key_of(prefix), slot)
+        self.index.insert(self.key_of(prefix, domain), slot)
     }
 
     /// Returns the slot that had the prefix of this key.
@@ -189,7 +192,8 @@ mod tests {
                 let address = family.address(bits).unwrap();
                 let holding = prefixes.iter().filter(|(prefix, _)| prefix.contains(&address));
                 let longest = holding.max_by_key(|held| held.0.prefix_len()).map(|held| held.1);
-                assert_eq!(table.get(family, bits), longest, "{address}");
+                assert_eq!(table.get((family, bits), 0), longest, "{address}");
+                assert_eq!(table.get((family, bits), 1 << (slot % 24)), None, "{address}");
                 let probe = match family {
                     Family::Ipv4 => table.probe_ipv4(bits as u32),
                     _ => table.probe_ipv6(bits),
@@ -199,10 +203,10 @@ mod tests {
                 let prefix = IpNet::new(address, random.u8(..=width as u8)).unwrap().trunc();
                 prefixes.retain(|held| held.0 != prefix);
                 prefixes.push((prefix, slot));
-                table.insert(prefix, slot);
+                table.insert(prefix, 0, slot);
                 if prefixes.len() > 100 {
                     let (gone, slot) = prefixes.swap_remove(random.usize(..100));
-                    assert_eq!(table.remove(table.key_of(gone)), Some(slot));
+                    assert_eq!(table.remove(table.key_of(gone, 0)), Some(slot));
                 }
             }
         }

@@ -1,19 +1,20 @@
 //! Makes the next [`Plans`], from a whole list of subscribers or from single changes.
 
+use std::sync::Arc;
+
 use ipnet::IpNet;
 
 use super::{
-    FIRST_SITE, FIRST_SUBSCRIBER, FIRST_UNKNOWN, INFRASTRUCTURE, LINK, MAX_SLOTS, NOT_IP, Plans,
-    UNKNOWN_SITE,
+    FIRST_SITE, FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans,
     addresses::AddressTable,
     members::{MemberTable, Plan},
+    ties::{Tags, Ties},
 };
 use crate::{
-    admission::Control,
     packet::{Wire, ip::End},
     subscriber::{
         model::{Change, Member, Place, Subscribers, Unknown},
-        policy::{Policy, Rules},
+        policy::{Policy, Rules, Scope},
     },
     units::{MIN_RATE, Rate},
 };
@@ -48,6 +49,8 @@ impl Plans {
                 sites: MemberTable::new(FIRST_SITE, given.sites.len()),
                 subscribers: MemberTable::new(FIRST_SUBSCRIBER, given.subscribers.len()),
                 addresses: AddressTable::new(given.prefixes.len(), link.secret),
+                ties: None,
+                scope: None,
                 shared_shapers: Default::default(),
                 shared: Vec::new(),
                 shards: link.shards,
@@ -55,6 +58,9 @@ impl Plans {
         };
         plans.set_built_in(given.unknown, link.rate);
         plans.replace_members(given, policy)?;
+        let ties = || Ties::new(&policy.vlans, &given.prefixes, &plans.subscribers, link.secret);
+        plans.ties = (!policy.vlans.is_empty()).then(ties).transpose()?.map(Arc::new);
+        plans.scope = (policy.scope != Scope::default()).then(|| Arc::new(policy.scope.clone()));
         plans.replace_prefixes(&given.prefixes);
         plans.finish()
     }
@@ -71,32 +77,6 @@ impl Plans {
         }
         self.extend_shared();
         Ok(self)
-    }
-
-    fn set_built_in(&mut self, unknown: Unknown, link_rate: Option<Rate>) {
-        let plan = |parent, guarantee, ceiling: Option<Rate>| Plan {
-            guarantee,
-            ceiling: ceiling.unwrap_or_default(),
-            parent,
-            managed: true,
-            has_tins: true,
-            identity: 0,
-        };
-        self.sites.plans.set(LINK as usize, plan(LINK, Rate(0), link_rate));
-        self.sites.plans.set(UNKNOWN_SITE as usize, plan(LINK, Rate(0), None));
-        // However busy the subscribers are, ARP and routing must get through.
-        let guarantee = Rate(link_rate.map_or(0, |rate| rate.0 / 100));
-        // Anyone can send from DHCP's or BGP's port, so limit it, or it would bypass the `unknown`
-        // policy.
-        let allowance = (unknown != Unknown::Forward).then(|| Control::allowance(link_rate));
-        let default_plan =
-            if let Unknown::Plan(rate) = unknown { Some(rate.max(MIN_RATE)) } else { None };
-        let plans = &mut self.subscribers.plans;
-        plans.set(NOT_IP as usize, plan(LINK, guarantee, None));
-        plans.set(INFRASTRUCTURE as usize, plan(LINK, guarantee, allowance));
-        for slot in FIRST_UNKNOWN..FIRST_SUBSCRIBER {
-            plans.set(slot as usize, plan(UNKNOWN_SITE, Rate(0), default_plan));
-        }
     }
 
     fn replace_members(&mut self, given: &Subscribers, policy: &Policy) -> Result<(), String> {
@@ -144,9 +124,9 @@ impl Plans {
     fn replace_prefixes(&mut self, prefixes: &[(IpNet, u32)]) {
         let mut wanted = Vec::with_capacity(prefixes.len());
         for &(prefix, index) in prefixes {
-            if let Some(slot) = self.subscribers.slot(index) {
+            if let Some(slot) = self.subscribers.slot(index).filter(|&slot| !self.is_tied(slot)) {
                 self.assign(prefix, slot);
-                wanted.push(self.addresses.key_of(prefix));
+                wanted.push(self.addresses.key_of(prefix, Tags::NONE.0));
             }
         }
         wanted.sort_unstable();
@@ -154,8 +134,12 @@ impl Plans {
         Vec::from_iter(gone).into_iter().for_each(|key| self.unassign(key));
     }
 
+    fn is_tied(&self, slot: u32) -> bool {
+        self.ties.as_ref().is_some_and(|ties| ties.has(slot))
+    }
+
     fn assign(&mut self, prefix: IpNet, slot: u32) {
-        let before = self.addresses.insert(prefix, slot);
+        let before = self.addresses.insert(prefix, Tags::NONE.0, slot);
         self.subscribers.move_dependant(before, Some(slot));
     }
 
@@ -166,6 +150,11 @@ impl Plans {
 
     fn apply(&mut self, change: &Change) -> Result<(), String> {
         match *change {
+            Change::Assign(_, Some(index)) | Change::Remove(Place::Subscriber(index))
+                if self.subscribers.slot(index).is_some_and(|slot| self.is_tied(slot)) =>
+            {
+                return Err("the subscriber is tied to a VLAN, so that needs a reload".into());
+            }
             Change::SetSite(ref site) => {
                 let (plan, slot) = (self.plan_of(site, true)?, self.sites.find(site.identity));
                 if self.path(plan.parent).any(|above| Some(above) == slot) {
@@ -194,7 +183,9 @@ impl Plans {
                     self.subscribers.slot(index).ok_or("there is no such subscriber")?,
                 );
             }
-            Change::Assign(prefix, None) => self.unassign(self.addresses.key_of(prefix)),
+            Change::Assign(prefix, None) => {
+                self.unassign(self.addresses.key_of(prefix, Tags::NONE.0))
+            }
             Change::Remove(place) => {
                 let parent = match place {
                     Place::Site(index) => self.sites.remove(index)?,

@@ -5,23 +5,31 @@
 //! nothing, and a packet core can find what changed without looking at the rest.
 
 pub(crate) mod addresses;
+pub(crate) mod built_in;
 pub(crate) mod changes;
 mod guarantees;
 pub(crate) mod members;
+pub(crate) mod owners;
+pub(crate) mod ties;
 
 use std::sync::{Arc, OnceLock};
 
 use addresses::AddressTable;
+use built_in::{BUILT_IN_SLOTS, INFRASTRUCTURE_SITE};
 use members::MemberTable;
+use ties::Ties;
 
-use super::{model::Share, policy::Rules};
+use super::{
+    model::Share,
+    policy::{Rules, Scope},
+};
 use crate::{
-    admission::{Bottleneck, Control, DeferState, Gate},
+    admission::{Bottleneck, DeferState, Gate},
     base::{
-        random::{GOLDEN_RATIO, fold},
+        random::GOLDEN_RATIO,
         sync::{AtomicU8, Relaxed},
     },
-    packet::{FULL_FRAME, Family, Headers, ip::End},
+    packet::{FULL_FRAME, ip::End},
     shard::SharedShaper,
     table::cow_vec::CowVec,
     units::Rate,
@@ -30,13 +38,11 @@ use crate::{
 /// The slots of the sites that every tree has.
 pub(crate) const LINK: u32 = 0;
 pub(crate) const UNKNOWN_SITE: u32 = 1;
-const FIRST_SITE: u32 = 2;
+const FIRST_SITE: u32 = INFRASTRUCTURE_SITE + 1;
 
-/// The first subscribers' slots are for the network's own traffic, without IP and with it. Then
-/// come those that each shard lends to unknown addresses.
-const NOT_IP: u32 = 0;
-const INFRASTRUCTURE: u32 = 1;
-pub(crate) const FIRST_UNKNOWN: u32 = 2;
+/// The first subscribers' slots are [`built_in`]. Then come those that each shard lends to unknown
+/// addresses.
+pub(crate) const FIRST_UNKNOWN: u32 = BUILT_IN_SLOTS;
 pub(crate) const UNKNOWN_SLOTS: u32 = 16_384;
 pub(crate) const FIRST_SUBSCRIBER: u32 = FIRST_UNKNOWN + UNKNOWN_SLOTS;
 
@@ -71,7 +77,11 @@ pub(crate) struct Plans {
     pub(crate) drops_unknown: bool,
     pub(crate) sites: MemberTable,
     pub(crate) subscribers: MemberTable,
+    /// Of the subscribers who are not tied to VLANs.
     pub(crate) addresses: AddressTable,
+    /// Absent if nobody is tied, and if every frame carries subscribers.
+    ties: Option<Arc<Ties>>,
+    scope: Option<Arc<Scope>>,
     /// By the sites' slots. Empty on a link of one shard.
     pub(crate) shared_shapers: CowVec<Option<Arc<SharedShaper>>>,
     shared: Vec<Arc<SharedPage>>,
@@ -79,25 +89,8 @@ pub(crate) struct Plans {
 }
 
 impl Plans {
-    /// The slot for a frame with this `address` on the subscriber's side.
-    pub(crate) fn slot_of(
-        &self,
-        address: Option<(Family, u128)>,
-        headers: impl FnOnce() -> Headers,
-    ) -> u32 {
-        let known = address.and_then(|(family, address)| self.addresses.get(family, address));
-        known.unwrap_or_else(|| self.slot_of_unknown(&headers()))
-    }
-
-    fn slot_of_unknown(&self, headers: &Headers) -> u32 {
-        let key = &headers.key;
-        if Control::of(headers).is_some_and(Control::is_infrastructure) {
-            return if key.family == Family::NotIp { NOT_IP } else { INFRASTRUCTURE };
-        }
-        let address = if self.end == End::Source { key.source } else { key.destination };
-        // IPv6 goes by /64, the least that one household is given.
-        let bits = if key.family == Family::Ipv4 { address as u64 } else { (address >> 64) as u64 };
-        UNKNOWN_ADDRESS | fold(fold(bits, GOLDEN_RATIO), GOLDEN_RATIO) as u32
+    pub(crate) fn has_ties(&self) -> bool {
+        self.ties.is_some()
     }
 
     #[inline]
@@ -144,6 +137,9 @@ impl Plans {
     /// subscribers of the highest such site that one core can carry all go to one shard.
     #[cold]
     fn shard_of_group(&self, slot: u32) -> Option<usize> {
+        if built_in::is_infrastructure(slot) {
+            return Some(INFRASTRUCTURE_SITE as usize % self.shards);
+        }
         self.subscribers.index(slot)?;
         let (mut highest_group, mut whole) = (None, None);
         for above in self.path(self.subscribers.plans[slot as usize].parent).chain([LINK]) {

@@ -3,14 +3,16 @@
 //! To add a key, add a line to the list at the end of this file, and read it from the tree's or the
 //! plans' `rules`. Parsing it and applying it on a reload follow from the list.
 
+mod scope;
 mod table;
 
+pub(crate) use scope::Scope;
 use serde::de::MapAccess;
 
 use super::model::{Share, Subscribers};
 use crate::{
     packet::{Wire, vlan::VlanId},
-    units::Nanos,
+    units::{Nanos, Rate},
 };
 
 /// Declares [`Policy`] and [`Rules`] with the listed keys. Each has a type that is `Copy`, and a
@@ -30,16 +32,18 @@ macro_rules! policy_keys {
             /// one, in any order. Their prefixes then count only within those tags, and one who has
             /// no prefixes is identified by the tags alone.
             pub vlans: Vec<(u32, VlanId, Option<VlanId>)>,
+            pub(super) scope: Scope,
         }
 
         impl Default for Policy {
             fn default() -> Self {
-                Self { $($key: $default,)* overhead: None, without_tins: Vec::new(), vlans: Vec::new() }
+                let (overhead, without_tins, vlans, scope) = Default::default();
+                Self { $($key: $default,)* overhead, without_tins, vlans, scope }
             }
         }
 
         impl Policy {
-            const KEYS: &[&str] = &["overhead", $(stringify!($key)),*];
+            const KEYS: &[&str] = &["overhead", $(stringify!($key),)* "only_vlans", "only_labels"];
 
             /// Reads the value of `key` from `table`. False, with nothing read, if it is not one
             /// of [`Self::KEYS`].
@@ -50,6 +54,8 @@ macro_rules! policy_keys {
             ) -> Result<bool, A::Error> {
                 match key {
                     "overhead" => self.overhead = table.next_value()?,
+                    "only_vlans" => self.scope.vlans = table.next_value()?,
+                    "only_labels" => self.scope.labels = table.next_value()?,
                     $(stringify!($key) => self.$key = table.next_value()?,)*
                     _ => return Ok(false),
                 }
@@ -83,9 +89,19 @@ macro_rules! policy_keys {
     };
 }
 
+impl Policy {
+    /// Whether `only_vlans` lets this outer tag carry subscribers. A tie to one that does not has no
+    /// effect.
+    pub fn covers(&self, vlan: VlanId) -> bool {
+        self.scope.covers_vlan(Some(vlan))
+    }
+}
+
 policy_keys! {
     /// How busy subscribers divide a bottleneck.
     share: Share = Share::Equal,
     /// Drop queued TCP acknowledgements that later ones make needless.
     ack_filter: bool = false,
+    /// The ceiling for all the multicast that is no subscriber's.
+    multicast_rate: Option<Rate> = None,
 }

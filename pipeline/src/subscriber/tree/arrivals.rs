@@ -21,7 +21,7 @@ use crate::{
     scheduler::Context,
     subscriber::{
         home::{Flow, descriptors::Descriptor, key::HomeKey},
-        plans::{LINK, UNKNOWN_ADDRESS},
+        plans::{LINK, UNKNOWN_ADDRESS, built_in::PASSED},
     },
     table::NIL,
     units::{Nanos, Ticks},
@@ -374,7 +374,7 @@ impl Tree {
             }
             _ => true,
         };
-        if survives && self.rules.ack_filter {
+        if survives && self.rules.ack_filter && slot != PASSED {
             home.filter_acks(
                 (flow, HomeKey::new(packet.flow, home.has_tins)),
                 packet,

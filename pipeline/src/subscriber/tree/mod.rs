@@ -49,7 +49,10 @@ use super::{
         flow_aqm::HomeAqm,
     },
     model::Place,
-    plans::{FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, UNKNOWN_SITE},
+    plans::{
+        FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans, UNKNOWN_SITE,
+        built_in::{INFRASTRUCTURE_SITE, MULTICAST, NOT_IP, PASSED},
+    },
     policy::Rules,
     usage::{ColdCounters, Usage},
 };
@@ -305,11 +308,25 @@ impl Tree {
             Place::Site(index) => return Some(self.sites[self.plans.sites.slot(index)?].usage()),
             Place::Subscriber(index) => self.plans.subscribers.slot(index)?,
         };
+        Some(self.usage_of_slot(slot))
+    }
+
+    /// Of the traffic that has no [`Place`], by name.
+    pub(crate) fn other_usage(&self) -> [(&'static str, Usage); 4] {
+        [
+            ("multicast", self.usage_of_slot(MULTICAST)),
+            ("infrastructure", self.sites[INFRASTRUCTURE_SITE].usage()),
+            ("not_ip", self.usage_of_slot(NOT_IP)),
+            ("passed", self.usage_of_slot(PASSED)),
+        ]
+    }
+
+    fn usage_of_slot(&self, slot: u32) -> Usage {
         let Record { sent, dropped_packets, total_delay, busy, .. } = self.records[slot];
         let queued_packets =
             self.busy.get(busy as usize).map_or(0, |busy| busy.home.packets.into());
         let cold = self.cold[slot].counters.usage();
-        Some(Usage { sent, dropped_packets, total_delay, queued_packets, ..cold })
+        Usage { sent, dropped_packets, total_delay, queued_packets, ..cold }
     }
 
     /// The packets in some of the buffer's entries, with their waits; and how many entries it has.

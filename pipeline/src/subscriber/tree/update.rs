@@ -13,7 +13,10 @@ use crate::{
     packet::FULL_FRAME,
     subscriber::{
         model::Share,
-        plans::{FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, members::MemberTable},
+        plans::{
+            FIRST_SUBSCRIBER, LINK, Plans, UNKNOWN_SITE, built_in::INFRASTRUCTURE_SITE,
+            members::MemberTable,
+        },
     },
     units::{ByteTime, Nanos, Rate},
 };
@@ -113,9 +116,9 @@ impl Tree {
 
     fn configure_site(&mut self, slot: u32) {
         // Unknown addresses count as one, or a scan of an empty pool would outweigh every
-        // subscriber.
-        let weighs_one =
-            slot == UNKNOWN_SITE || slot != LINK && self.plans.rules.share == Share::Site;
+        // subscriber. So does the network's own traffic.
+        let weighs_one = matches!(slot, UNKNOWN_SITE | INFRASTRUCTURE_SITE)
+            || slot != LINK && self.plans.rules.share == Share::Site;
         let shared_shaper = self.plans.shared_shapers.get(slot as usize).and_then(Option::as_ref);
         let plan = &self.plans.sites.plans[slot as usize];
         self.sites[slot].configure(plan, weighs_one, shared_shaper.zip(self.settings.shard));

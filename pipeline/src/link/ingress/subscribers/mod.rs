@@ -1,5 +1,7 @@
 //! The stages that find each packet's subscriber, and tell the egress its host and mark.
 
+mod by_tags;
+
 use super::{BurstScratch, flow_cache::FlowCache};
 use crate::{
     admission::Admission,
@@ -9,7 +11,7 @@ use crate::{
     reserved::ServiceClass,
     subscriber::{
         home::key::HostAndMark,
-        plans::{FIRST_SUBSCRIBER, Plans, UNKNOWN_ADDRESS},
+        plans::{FIRST_SUBSCRIBER, Plans, UNKNOWN_ADDRESS, built_in::MULTICAST, owners::Owner},
     },
     table::NIL,
     units::Nanos,
@@ -34,19 +36,25 @@ impl BurstScratch {
             marks[index % BURST] = dscp;
         });
         self.sample(tables, now, frames);
+        if plans.reads_tags() {
+            return (
+                ip_bytes,
+                self.identify_by_tags((cache, &marks), (tables, plans), now, frames),
+            );
+        }
 
         let missed = self.kept.without(self.look_up_cache(cache, &marks).within(self.plain));
         if missed.is_empty() {
             return (ip_bytes, missed);
         }
         admission.inspect(|admission| admission.prefetch(&self.burst.packets, missed));
-        self.find_subscribers(missed, plans, tables, now, frames);
+        let exempt = self.find_subscribers(missed, plans, tables, now, frames);
         let undecided = admission.map_or(Selection::default(), |admission| {
-            admission.undecided_for_cache(&self.burst.packets, missed, now)
+            admission.undecided_for_cache(&self.burst.packets, missed.without(exempt), now)
         });
         for index in missed.within(self.plain).without(undecided) {
             let packet = &self.burst.packets[index];
-            if (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&packet.slot) {
+            if is_cached(packet.slot) {
                 cache.insert(packet.flow, marks[index], packet.slot, self.hosts[index]);
             }
         }
@@ -67,6 +75,7 @@ impl BurstScratch {
         Selection::of_bits(bits)
     }
 
+    /// For packets whose tags do not count. Returns those that need no admission.
     #[inline(never)]
     fn find_subscribers(
         &mut self,
@@ -75,7 +84,7 @@ impl BurstScratch {
         tables: &Tables,
         now: Nanos,
         frames: &mut impl Frames,
-    ) {
+    ) -> Selection {
         let (packets, addresses) = (&mut self.burst.packets, &plans.addresses);
         let by_source = plans.end == ip::End::Source;
         let mut probes = [None; BURST];
@@ -108,36 +117,37 @@ impl BurstScratch {
                 missed.insert(index);
             }
         }
+        let mut exempt = Selection::default();
         for index in missed {
-            self.find_subscriber_slowly(index, plans, tables, now, frames);
+            exempt.insert_if(index, self.find_owner(index, plans, tables, now, frames));
         }
+        exempt
     }
 
-    /// For a packet that the first probe of the address table missed.
+    /// For a packet that one probe of the address table cannot place. True if it needs no admission:
+    /// a channel has its guarantee, and a viewer who changes channels must not be refused.
     #[inline(never)]
-    fn find_subscriber_slowly(
+    fn find_owner(
         &mut self,
         index: usize,
         plans: &Plans,
         tables: &Tables,
         now: Nanos,
         frames: &mut impl Frames,
-    ) {
+    ) -> bool {
         let packet = &mut self.burst.packets[index];
         let frame = frames.head(packet.handle);
-        let address = ip::address(frame, packet.ip_offset, plans.end);
-        packet.slot = plans.slot_of(address, || tables.headers(frame, packet.length, now));
-        match address {
-            None => self.hosts[index] = HostAndMark::default(),
-            Some(address) if packet.slot >= UNKNOWN_ADDRESS => {
-                self.accounting.counters.count(Event::UnknownAddress);
-                self.unknown_addresses.count(address, packet.slot.into(), packet.length.into());
-                if plans.drops_unknown {
-                    self.drop(index, DropReason::SubscriberUnknown, frames);
-                }
+        let Owner { slot, tags, address, host } =
+            plans.owner(frame, packet.ip_offset, || tables.headers(frame, packet.length, now));
+        (packet.slot, packet.flow, self.hosts[index]) = (slot, packet.flow.in_domain(tags.0), host);
+        if let Some(address) = address.filter(|_| slot >= UNKNOWN_ADDRESS) {
+            self.accounting.counters.count(Event::UnknownAddress);
+            self.unknown_addresses.count(address, slot.into(), packet.length.into());
+            if plans.drops_unknown {
+                self.drop(index, DropReason::SubscriberUnknown, frames);
             }
-            Some(_) => {}
         }
+        slot == MULTICAST
     }
 
     /// Packs each packet's host and tin into its `flow`, from which the egress makes a `HomeKey`.
@@ -157,4 +167,11 @@ impl BurstScratch {
             }
         }
     }
+}
+
+/// An unknown address is counted with each packet, and control traffic is known by more than its
+/// five-tuple.
+#[inline(always)]
+fn is_cached(slot: u32) -> bool {
+    (FIRST_SUBSCRIBER..UNKNOWN_ADDRESS).contains(&slot) || slot == MULTICAST
 }
