@@ -1,5 +1,5 @@
-//! The slots for traffic that is no subscriber's and yet no stranger's: multicast, the network's own
-//! protocols, and the VLANs and labels that carry no subscribers.
+//! The slots for traffic that is no subscriber's and yet no stranger's: multicast, the network's
+//! own protocols, and the VLANs and labels that carry no subscribers.
 //!
 //! Anyone can send to a protocol's port. So the network's own traffic is a site with a ceiling, and
 //! each kind is a subscriber in it. A flood then gets no more than that allowance, and leaves every
@@ -115,8 +115,8 @@ pub(super) fn slot_with_ip(frame: &[u8], headers: &Headers, end: End) -> Option<
         _ if is_local => Control::LinkLocal,
         _ => return is_group.then_some(MULTICAST),
     };
-    // No router forwards to a local group, or leaves the TTL at 255 (RFC 5082). So a flood from afar
-    // cannot get into a neighbour's slot.
+    // No router forwards to a local group, or leaves the TTL at 255 (RFC 5082). So a flood from
+    // afar cannot get into a neighbour's slot.
     Some(slot_of_kind(kind, protocol, is_local || ip::ttl(frame, at) == Some(255)))
 }
 

@@ -16,8 +16,8 @@ use crate::{
 
 pub(crate) struct Owner {
     pub(crate) slot: u32,
-    /// The tags within which its addresses are unique. An untied subscriber has none, so their flows
-    /// stay the same when a reload ties somebody else.
+    /// The tags within which its addresses are unique. An untied subscriber has none, so their
+    /// flows stay the same when a reload ties somebody else.
     pub(crate) tags: Tags,
     /// The address on the subscribers' side, and what a home keeps of it.
     pub(crate) address: Option<(Family, u128)>,
@@ -90,8 +90,8 @@ impl Plans {
         self.addresses.get(address, Tags::NONE.0).into_iter().chain(tied)
     }
 
-    /// Gives a packet that was queued before a reload the slot and the home key that an ingress would
-    /// now. Its `flow` must be its five-tuple's, unless it `is_aggregate`.
+    /// Gives a packet that was queued before a reload the slot and the home key that an ingress
+    /// would now. Its `flow` must be its five-tuple's, unless it `is_aggregate`.
     pub(crate) fn reassign(
         &self,
         packet: &mut Packet,

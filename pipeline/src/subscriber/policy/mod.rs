@@ -28,9 +28,9 @@ macro_rules! policy_keys {
             pub overhead: Option<Wire>,
             /// The indexes of the subscribers whose DSCPs are ignored, in ascending order.
             pub without_tins: Vec<u32>,
-            /// Ties subscribers to VLANs: a subscriber's index, an outer tag, and for QinQ the inner
-            /// one, in any order. Their prefixes then count only within those tags, and one who has
-            /// no prefixes is identified by the tags alone.
+            /// Ties subscribers to VLANs: a subscriber's index, an outer tag, and for QinQ the
+            /// inner one, in any order. Their prefixes then count only within those tags, and one
+            /// who has no prefixes is identified by the tags alone.
             pub vlans: Vec<(u32, VlanId, Option<VlanId>)>,
             pub(super) scope: Scope,
         }
@@ -90,8 +90,8 @@ macro_rules! policy_keys {
 }
 
 impl Policy {
-    /// Whether `only_vlans` lets this outer tag carry subscribers. A tie to one that does not has no
-    /// effect.
+    /// Whether `only_vlans` lets this outer tag carry subscribers. A tie to one that does not has
+    /// no effect.
     pub fn covers(&self, vlan: VlanId) -> bool {
         self.scope.covers_vlan(Some(vlan))
     }

@@ -124,8 +124,9 @@ impl BurstScratch {
         exempt
     }
 
-    /// For a packet that one probe of the address table cannot place. True if it needs no admission:
-    /// a channel has its guarantee, and a viewer who changes channels must not be refused.
+    /// For a packet that one probe of the address table cannot place. True if it needs no
+    /// admission: a channel has its guarantee, and a viewer who changes channels must not be
+    /// refused.
     #[inline(never)]
     fn find_owner(
         &mut self,
