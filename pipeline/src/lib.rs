@@ -46,7 +46,7 @@ mod units;
 
 pub use admission::{Congestion, ListedFlow, WaitingFlows};
 pub use conditioning::ClassVolumes;
-pub use counters::{Colour, Counters, Delays, DropReason, Event, Lane, Volume};
+pub use counters::{Colour, Counters, Delays, DropReason, Event, Lane, Unparsed, Volume};
 pub use link::{
     Driver, Link,
     egress::Egress,

@@ -19,6 +19,10 @@ pub(crate) enum Aggregate {
 }
 
 impl Aggregate {
+    pub(crate) fn is_by_address(self) -> bool {
+        matches!(self, Self::Src | Self::Dst | Self::SrcDst)
+    }
+
     /// Frames that lack the field are one aggregate.
     #[inline]
     pub(crate) fn of(self, packet: &Packet, frame: &[u8], hasher: &FlowHasher) -> FlowId {

@@ -1,5 +1,10 @@
 //! What one core counts for one link. Received = sent + dropped + queued, always.
 
+mod unparsed;
+
+pub use unparsed::Unparsed;
+pub(crate) use unparsed::{Obstacle, UnparsedVolumes};
+
 use crate::units::Nanos;
 
 /// Declares an enum whose variants index an array of counters and name a metric label.
@@ -51,6 +56,8 @@ labelled! {
         AdmissionDeferred = "admission_deferred",
         /// New flows together offered more than the protected ones could spare.
         AdmissionCrowd = "admission_crowd",
+        /// Its sequenced wire was changing queues, and it would have overtaken the old one.
+        SequenceMoved = "sequence_moved",
     }
 }
 

@@ -9,7 +9,7 @@ use crate::{
     classify::Aggregate,
     conditioning::Classes,
     mpls::LabelTable,
-    packet::{FlowHasher, Fragments, FrameSizes, Headers, Packet},
+    packet::{FlowHasher, FlowKey, Fragments, FrameSizes, Headers, Packet, Surroundings},
     reserved::{ServiceClass, ServiceStats},
     shard::SharedShaper,
     subscriber::plans::Plans,
@@ -89,12 +89,10 @@ impl Tables {
         }
     }
 
-    /// All of a frame's headers, with a fragment's ports filled in.
+    /// All of a frame's headers, through the operator's tunnels, with a fragment's ports filled in.
     #[inline]
     pub(crate) fn headers(&self, frame: &[u8], length: u32, now: Nanos) -> Headers {
-        let mut headers = Headers::parse(frame, length);
-        self.persistent.fragments.resolve(&mut headers, &self.persistent.hasher, now);
-        headers
+        Headers::read(frame, length, &(self, now))
     }
 
     /// Brings a packet's class, flow and slot up to date after a reload, so that it waits where
@@ -105,22 +103,40 @@ impl Tables {
         }
         let renumbered = self.renumbered_classes.get(usize::from(packet.class));
         packet.class = renumbered.copied().unwrap_or(self.classes.unmatched());
+        let (headers, hasher) = (self.headers(frame, packet.length, now), &self.persistent.hasher);
+        // One frame does not show where its wire or its first fragment waits. Slots are for life.
+        let follows_others = headers.is_sequenced() || headers.continues.is_some();
+        if follows_others && self.plans.is_some() && self.plans_age > 0 {
+            return;
+        }
         if self.requeues_by_headers {
-            let (headers, hasher) =
-                (self.headers(frame, packet.length, now), &self.persistent.hasher);
             // The label or the tag that chose its class may be gone.
-            if self.labels.is_none() && !self.were_retagged {
+            if self.labels.is_none() && !self.were_retagged && !follows_others {
                 packet.class = self.classes.reclassify(packet.class, &headers);
             }
             packet.flow = match self.settings.aggregate {
                 Some(Aggregate::Vlan) if self.were_retagged => packet.flow,
-                Some(aggregate) => aggregate.of(packet, frame, hasher),
-                None => hasher.hash(&headers.key),
+                Some(aggregate) if headers.sequence.is_none() || !aggregate.is_by_address() => {
+                    aggregate.of(packet, frame, hasher)
+                }
+                _ => headers.flow(hasher),
             };
         }
         if let Some(plans) = &self.plans {
-            let (length, is_aggregate) = (packet.length, self.settings.aggregate.is_some());
-            plans.reassign(packet, frame, is_aggregate, || self.headers(frame, length, now));
+            plans.reassign(packet, frame, self.settings.aggregate.is_some(), || headers);
         }
+    }
+}
+
+impl Surroundings for (&Tables, Nanos) {
+    #[inline]
+    fn is_between_endpoints(&self, key: &FlowKey) -> bool {
+        self.0.settings.tunnel_endpoints.has_both_ends_of(key)
+    }
+
+    #[inline]
+    fn resolve_fragment(&self, headers: &mut Headers) {
+        let (PersistentState { fragments, hasher, .. }, now) = (&*self.0.persistent, self.1);
+        fragments.resolve(headers, hasher, now);
     }
 }

@@ -2,15 +2,19 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use super::Headers;
+use super::{Headers, Path};
 use crate::base::random::{GOLDEN_RATIO, Random, fold};
 
 pub(crate) mod protocol {
     pub(crate) const ICMP: u8 = 1;
+    pub(crate) const IPV4: u8 = 4;
     pub(crate) const TCP: u8 = 6;
     pub(crate) const UDP: u8 = 17;
+    pub(crate) const IPV6: u8 = 41;
     pub(crate) const RSVP: u8 = 46;
+    pub(crate) const GRE: u8 = 47;
     pub(crate) const ICMPV6: u8 = 58;
+    pub(crate) const L2TP: u8 = 115;
 
     /// TCP, UDP, DCCP, SCTP and UDP-Lite all open with two ports.
     pub(crate) fn has_ports(protocol: u8) -> bool {
@@ -32,7 +36,8 @@ pub(crate) enum Family {
 pub struct FlowKey {
     pub(crate) source: u128,
     pub(crate) destination: u128,
-    /// The source port above the destination port; without ports, IPv6's flow label.
+    /// The source port above the destination port. Without ports, a hash of the flow inside a
+    /// tunnel, or else IPv6's flow label.
     pub(crate) ports: u32,
     pub(crate) protocol: u8,
     pub(crate) family: Family,
@@ -41,7 +46,7 @@ pub struct FlowKey {
 impl FlowKey {
     /// The flow of a frame. A later fragment shows no ports.
     pub fn of(frame: &[u8]) -> Self {
-        Headers::parse(frame, frame.len() as u32).key
+        Headers::read(frame, frame.len() as u32, &()).key
     }
 
     /// Source and destination.
@@ -131,6 +136,10 @@ impl FlowHasher {
                 ^ fold(destination.0 ^ self.0[4], destination.1 ^ self.0[5])
         };
         self.finish(addresses, key.ports, key.protocol)
+    }
+
+    pub(crate) fn hash_path(&self, path: Path) -> FlowId {
+        self.hash(&FlowKey { source: path.0.into(), ..FlowKey::default() })
     }
 
     /// `addresses` is, for IPv4, the source above the destination.

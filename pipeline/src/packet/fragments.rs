@@ -12,10 +12,11 @@ use crate::{
 /// together, so this serves hundreds of thousands of fragmented datagrams a second.
 const SLOTS: usize = 1 << 16;
 
-// A slot: tag (16 bits), second (7), orphan (1), protocol (8), ports (32).
+// A slot: tag (16 bits), second (6), sequenced (1), orphan (1), protocol (8), ports (32).
 const TAG_SHIFT: u32 = 48;
-const SECOND_SHIFT: u32 = 41;
-const SECONDS: u64 = 0x7f;
+const SECOND_SHIFT: u32 = 42;
+const SECONDS: u64 = 0x3f;
+const SEQUENCED: u64 = 1 << 41;
 const ORPHAN: u64 = 1 << 40;
 
 pub(crate) struct Fragments {
@@ -44,6 +45,7 @@ impl Fragments {
         if !known || (fragment.first && entry & ORPHAN == 0) {
             entry = tag << TAG_SHIFT
                 | second << SECOND_SHIFT
+                | if headers.is_sequenced_tunnel { SEQUENCED } else { 0 }
                 | if fragment.first { 0 } else { ORPHAN }
                 | u64::from(headers.key.protocol) << 32
                 | u64::from(headers.key.ports);
@@ -52,5 +54,6 @@ impl Fragments {
         headers.key.ports = entry as u32;
         headers.key.protocol = (entry >> 32) as u8;
         headers.orphan = entry & ORPHAN != 0;
+        headers.is_sequenced_tunnel = entry & SEQUENCED != 0;
     }
 }

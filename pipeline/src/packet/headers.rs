@@ -1,14 +1,19 @@
-//! Finds the IP and transport headers under VLAN tags, PPPoE and MPLS. It never fails: what it
-//! cannot read is a frame without IP.
+//! Reads a frame's first IP header, and its transport header. It never fails: what it cannot read
+//! is a frame without IP.
+//!
+//! Sources: RFC 791; RFC 8200, section 4.
+
+use std::num::NonZero;
 
 use super::{
-    Family, FlowKey, bytes_at,
-    ether_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, PPPOE_SESSION},
-    ip, label, protocol, u16_at, u32_at, vlan,
+    Family, FlowHasher, FlowId, FlowKey, Path, Sequence, bytes_at,
+    ether_type::{LEAST, MPLS},
+    ip, plain, protocol, u16_at, u32_at, vlan,
+    walk::{Found, Layer, Walk},
 };
+use crate::counters::Obstacle;
 
-/// Bound the work that one frame can ask for.
-const MAX_LAYERS: usize = 24;
+/// Bounds the work that one frame can ask for.
 const MAX_EXTENSION_HEADERS: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,69 +40,94 @@ pub(crate) struct Headers {
     pub(crate) fragment: Option<Fragment>,
     /// Part of a datagram whose first fragment did not come first, so its flow is not known.
     pub(crate) orphan: bool,
+    /// Why the subscriber's IP header was not reached.
+    pub(crate) obstacle: Option<Obstacle>,
+    /// The sequenced wire that the frame is on. `key` is then only what this one frame shows.
+    pub(crate) sequence: Option<Sequence>,
+    /// `key` is that of a stranger's tunnel, which numbers its packets.
+    pub(crate) is_sequenced_tunnel: bool,
+    /// In the operator's tunnels: the outer datagram of which this is the first fragment, and that
+    /// of which it is a later one.
+    pub(crate) begins: Option<Path>,
+    pub(crate) continues: Option<Path>,
+    /// Where the IP payload starts, unless it is missing from this fragment or is authenticated.
+    pub(super) payload_offset: Option<NonZero<u16>>,
+    /// A wire or a tunnel has cut the IP packet short.
+    pub(super) is_partial: bool,
 }
 
 impl Headers {
-    /// `length` is the whole frame's; `frame` may be only its start.
+    /// `length` is the whole frame's; `frame` may be only its start. It opens no tunnel.
     #[inline(always)]
     pub(crate) fn parse(frame: &[u8], length: u32) -> Self {
-        let mut headers = Self::default();
-        let mut ether_type = u16_at(frame, 12).unwrap_or(0);
-        if headers.descend(frame, length, &mut ether_type).is_none() {
+        let mut headers = Self { vlan: outer_tag(frame), ..Self::default() };
+        let (at, is_ipv6) = plain::locate_ip(frame);
+        let found = Ok((if is_ipv6 { Family::Ipv6 } else { Family::Ipv4 }, at.into()));
+        if at > 0 && headers.take_ip(found, frame, length).is_ok() {
+            return headers;
+        }
+        Self::walk(frame, length, false)
+    }
+
+    #[inline(never)]
+    pub(super) fn walk(frame: &[u8], length: u32, is_partial: bool) -> Self {
+        let mut walk = Walk::new(frame, length as usize, Path::default(), is_partial);
+        let (found, trail) = (walk.descend(Layer::Ethernet, 0), walk.trail);
+        let mut headers = Self {
+            vlan: outer_tag(frame),
+            mpls: trail.mpls,
+            sequence: trail.sequence,
+            is_partial: trail.is_partial,
+            ..Self::default()
+        };
+        if let Err(obstacle) = headers.take_ip(found, frame, length) {
             let mac = |at| bytes_at::<6>(frame, at).unwrap_or_default();
             let widen = |mac: [u8; 6]| mac.iter().fold(0, |bits, &b| bits << 8 | u128::from(b));
             // What was read below a label may have been anybody's payload.
             let (label, ether_type) =
-                headers.mpls.map_or((0, ether_type), |entry| (entry >> 12, MPLS));
+                trail.mpls.map_or((0, trail.ether_type), |entry| (entry >> 12, MPLS));
             headers.key = FlowKey {
                 source: widen(mac(6)),
                 destination: widen(mac(0)) | u128::from(label) << 64,
-                // Smaller values are 802.3's length, which differs from frame to frame.
-                ports: if ether_type >= 0x0600 { ether_type.into() } else { 0 },
+                // 802.3's length differs from frame to frame.
+                ports: if ether_type >= LEAST { ether_type.into() } else { 0 },
                 ..FlowKey::default()
             };
-            headers.ip_length = remaining(length, 14);
+            (headers.ip_length, headers.obstacle) = (remaining(length, 14), Some(obstacle));
         }
         headers
     }
 
+    /// Reads the IP header that was found, in place of any before it. Its packet ends by `end`.
     #[inline(always)]
-    fn descend(&mut self, frame: &[u8], length: u32, ether_type: &mut u16) -> Option<()> {
-        let mut at = 14;
-        for _ in 0..MAX_LAYERS {
-            (*ether_type, at) = match *ether_type {
-                kind @ (IPV4 | IPV6)
-                    if self.mpls.is_some() && !adds_up(kind, frame, length, at) =>
-                {
-                    return None;
-                }
-                IPV4 => return self.ipv4(frame, length, at),
-                IPV6 => return self.ipv6(frame, length, at),
-                tag if vlan::is_tag(tag) => {
-                    if at == 14 {
-                        self.vlan = Some(u16_at(frame, at)?);
-                    }
-                    (u16_at(frame, at + 2)?, at + 4)
-                }
-                label::ETHER_TYPE => (u16_at(frame, at + 2)?, at + 4),
-                PPPOE_SESSION => match bytes_at(frame, at + 6)? {
-                    [0x00, 0x21] => (IPV4, at + 8),
-                    [0x00, 0x57] => (IPV6, at + 8),
-                    [0x02, 0x81] => (MPLS, at + 8),
-                    // With protocol field compression (RFC 1661).
-                    [0x21, _] => (IPV4, at + 7),
-                    [0x57, _] => (IPV6, at + 7),
-                    _ => return None,
-                },
-                MPLS | MPLS_MULTICAST => {
-                    let entry = u32_at(frame, at)?;
-                    self.mpls.get_or_insert(entry);
-                    if entry & 0x100 == 0 { (MPLS, at + 4) } else { under_labels(frame, at + 4)? }
-                }
-                _ => return None,
-            };
+    pub(super) fn take_ip(&mut self, found: Found, frame: &[u8], end: u32) -> Result<(), Obstacle> {
+        let (family, at) = found?;
+        self.fragment = None;
+        let read = match family {
+            Family::Ipv4 => self.ipv4(frame, end, at),
+            _ => self.ipv6(frame, end, at),
+        };
+        read.ok_or(Obstacle::Malformed)
+    }
+
+    /// All that is on a sequenced wire is one flow.
+    #[inline]
+    pub(crate) fn flow(&self, hasher: &FlowHasher) -> FlowId {
+        match self.sequence {
+            Some(sequence) => hasher.hash_path(sequence.bundle),
+            None => hasher.hash(&self.key),
         }
-        None
+    }
+
+    /// The two addresses, and the VLAN, since addresses repeat from one to the next.
+    pub(super) fn ends(&self) -> Path {
+        let vlan = self.vlan.map_or(0, |tag| tag & vlan::ID_BITS);
+        Path::default().and_key(FlowKey { ports: 0, protocol: 0, ..self.key }).and(vlan)
+    }
+
+    #[inline]
+    pub(crate) fn is_sequenced(&self) -> bool {
+        self.sequence.is_some() || self.is_sequenced_tunnel
     }
 
     #[inline(always)]
@@ -115,7 +145,7 @@ impl Headers {
             protocol,
             family: Family::Ipv4,
         };
-        self.read_first_byte(frame, protocol, at + header.len());
+        self.start_payload(frame, protocol, at + header.len());
         self.traffic_class = *header.get(1)?;
         self.set_ip_extent(at, u16_at(header, 2).filter(|&claimed| claimed >= 20), length);
         Some(())
@@ -126,6 +156,7 @@ impl Headers {
         let header = frame.get(at..)?.first_chunk::<40>().filter(|header| header[0] >> 4 == 6)?;
         let first_word = u32_at(header, 0)?;
         let (mut protocol, mut next) = (header[6], at + 40);
+        let mut is_authenticated = false;
         for _ in 0..MAX_EXTENSION_HEADERS {
             let Some([following, size, offset @ ..]) = bytes_at::<4>(frame, next) else { break };
             next += match protocol {
@@ -141,12 +172,15 @@ impl Headers {
                 }
                 _ => break,
             };
+            is_authenticated |= protocol == 51;
             protocol = following;
             if self.is_later_fragment() {
                 break;
             }
         }
-        self.read_first_byte(frame, protocol, next);
+        self.start_payload(frame, protocol, next);
+        // A mark on a packet inside would break the signature.
+        self.payload_offset = self.payload_offset.filter(|_| !is_authenticated);
         let label = if protocol::has_ports(protocol) { 0 } else { first_word & 0xf_ffff };
         self.key = FlowKey {
             source: u128::from_be_bytes(bytes_at(header, 8)?),
@@ -170,7 +204,8 @@ impl Headers {
 
     /// The transport header starts at the offset `at`.
     #[inline(always)]
-    fn read_first_byte(&mut self, frame: &[u8], protocol: u8, at: usize) {
+    fn start_payload(&mut self, frame: &[u8], protocol: u8, at: usize) {
+        self.payload_offset = NonZero::new(at as u16).filter(|_| !self.is_later_fragment());
         self.first_byte = match protocol {
             _ if self.is_later_fragment() => None,
             protocol::ICMPV6 => frame.get(at).copied(),
@@ -180,7 +215,7 @@ impl Headers {
     }
 
     #[inline]
-    fn is_later_fragment(&self) -> bool {
+    pub(super) fn is_later_fragment(&self) -> bool {
         self.fragment.is_some_and(|fragment| !fragment.first)
     }
 
@@ -195,26 +230,9 @@ fn remaining(length: u32, at: usize) -> u16 {
     u16::try_from(length.saturating_sub(at as u32)).unwrap_or(u16::MAX)
 }
 
-/// MPLS does not say what it carries (RFC 4928), so this is a guess.
-fn under_labels(frame: &[u8], at: usize) -> Option<(u16, usize)> {
-    match frame.get(at)? >> 4 {
-        4 => Some((IPV4, at)),
-        6 => Some((IPV6, at)),
-        // A control word, then Ethernet (RFC 4448).
-        0 => Some((u16_at(frame, at + 16)?, at + 18)),
-        _ => None,
-    }
-}
-
-/// Checks a guess of IP under labels, by the checksum or the length. A pseudowire's payload can
-/// look like IP, and marking it would corrupt it.
-fn adds_up(ether_type: u16, frame: &[u8], length: u32, at: usize) -> bool {
-    if ether_type == IPV4 {
-        return ip::ipv4_header(frame, at).is_some_and(|header| ip::checksum(header) == 0);
-    }
-    let payload = u16_at(frame, at + 4);
-    let padding = payload.and_then(|payload| remaining(length, at + 40).checked_sub(payload));
-    padding.is_some_and(|padding| padding <= 8)
+#[inline]
+fn outer_tag(frame: &[u8]) -> Option<u16> {
+    u16_at(frame, 14).filter(|_| u16_at(frame, 12).is_some_and(vlan::is_tag))
 }
 
 #[cfg(test)]
@@ -277,13 +295,29 @@ mod tests {
     }
 
     #[test]
-    fn a_pseudowire_whose_mac_starts_like_ip_is_not_ip() {
-        for first in [0x45, 0x60] {
-            let mut frame = datagrams()[0].clone().under(&[Mpls(100), Pseudowire]).frame(200);
-            frame.drain(18..22);
-            frame[18] = first;
-            assert_eq!(parse(&frame).ip_offset, 0);
+    fn a_pseudowire_without_a_control_word_is_read_whatever_its_mac_starts_like() {
+        for (datagram, first) in datagrams().iter().flat_map(|it| (0..=255).map(move |b| (it, b))) {
+            for (inner, offset) in [(&[][..], 32), (&[Vlan(7)], 36), (&[Vlan(7), Pppoe(1)], 44)] {
+                let layers = [&[Mpls(100), Pseudowire], inner].concat();
+                let mut frame = datagram.clone().under(&layers).frame(200);
+                frame.drain(18..22);
+                // The last two bytes are what IPv6's payload length would be.
+                frame[18..24].copy_from_slice(&[first, 0x1b, 0x21, 0x3c, 0, 196 - 18 - 40]);
+                let headers = parse(&frame);
+                assert_eq!((headers.ip_offset, headers.sequence), (offset, None), "{first:#x}");
+            }
         }
+    }
+
+    #[test]
+    fn ipv6_under_labels_cannot_pass_for_a_pseudowire() {
+        let mut frame = datagrams()[1].clone().under(&[Mpls(100)]).frame(200);
+        // From its source address on, it reads as an EtherType and a sound IPv4 header.
+        let mut forged = [0x45, 0, 0, 168, 0, 0, 0, 0, 64, 17, 0x20, 1, 0, 0, 0, 0, 10, 0, 0, 1];
+        let checksum = ip::checksum(&forged);
+        forged[4..6].copy_from_slice(&checksum.to_be_bytes());
+        frame[30..52].copy_from_slice(&[&[8, 0], &forged[..]].concat());
+        assert_eq!((parse(&frame).ip_offset, parse(&frame).key.family), (18, Family::Ipv6));
     }
 
     #[test]
@@ -319,7 +353,8 @@ mod tests {
             }
             let length = frame.len() as u32;
             frame.truncate(random.below(240) as usize);
-            let headers = Headers::parse(&frame, length);
+            let headers = Headers::walk(&frame, length, false);
+            assert_eq!(headers, Headers::parse(&frame, length));
             assert!(headers.ip_offset == 0 || usize::from(headers.ip_offset) + 20 <= frame.len());
             let (at, is_ipv6) = locate_ip(&frame);
             if let (true, Some(plain)) = (is_ipv6, PlainIpv6::at(&frame, at, length)) {

@@ -1,9 +1,16 @@
 //! Single fields of an IP header whose offset is known. Offset zero means that there is none.
 
-use super::{Dscp, Family, bytes_at, u16_at, u32_at};
+use super::{
+    Dscp, Family, bytes_at,
+    nesting::{Cover, cover_of},
+    u16_at, u32_at,
+};
 
 const ECN: u8 = 0b11;
 const ECT_1: u8 = 0b01;
+
+/// Behind Ethernet, IPv4, and GRE with a checksum or UDP. No IP header before it is under one.
+const FIRST_COVERED: u16 = 14 + 20 + 8;
 
 /// The whole header at `at`, options included.
 #[inline]
@@ -90,15 +97,30 @@ fn change_traffic_class(
         return set_ipv4_word(header, 0, old & 0xff00 | u16::from(change(old as u8)?));
     }
     let new = old & 0xf00f | u16::from(change((old >> 4) as u8)?) << 4;
-    *header.first_chunk_mut()? = new.to_be_bytes();
+    // IPv4's own checksum makes up for a change, so a tunnel's sum over both stays. IPv6 has none.
+    if ip_offset >= FIRST_COVERED
+        && let Cover::At(at) = cover_of(frame, ip_offset)?
+    {
+        let is_aligned = usize::from(ip_offset).abs_diff(at) % 2 == 0;
+        let [old, new] = [old, new].map(|word| if is_aligned { word } else { word.swap_bytes() });
+        // To UDP, zero would mean that there is no checksum. All ones is the same number.
+        let sum = Some(adjusted(u16_at(frame, at)?, old, new)).filter(|&sum| sum != 0);
+        *frame.get_mut(at..)?.first_chunk_mut()? = sum.unwrap_or(u16::MAX).to_be_bytes();
+    }
+    *frame.get_mut(usize::from(ip_offset)..)?.first_chunk_mut()? = new.to_be_bytes();
     Some(())
 }
 
-/// Changes the 16 bits at `at` and adjusts the checksum (RFC 1624), so a wrong one stays wrong.
+/// A checksum after one word under it has changed (RFC 1624).
+fn adjusted(sum: u16, old: u16, new: u16) -> u16 {
+    !carry(u64::from(!sum) + u64::from(!old) + u64::from(new))
+}
+
+/// Changes the 16 bits at `at` and adjusts the checksum, so a wrong one stays wrong.
 pub(crate) fn set_ipv4_word(header: &mut [u8], at: usize, new: u16) -> Option<()> {
     let (old, sum) = (u16_at(header, at)?, u16_at(header, 10)?);
     if new != old {
-        let sum = !carry(u64::from(!sum) + u64::from(!old) + u64::from(new));
+        let sum = adjusted(sum, old, new);
         header[at..at + 2].copy_from_slice(&new.to_be_bytes());
         header[10..12].copy_from_slice(&sum.to_be_bytes());
     }

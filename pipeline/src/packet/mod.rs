@@ -12,10 +12,16 @@ mod frames;
 mod headers;
 pub(crate) mod ip;
 pub(crate) mod label;
+mod nesting;
 pub(crate) mod plain;
+mod ppp;
+mod pseudowire;
 mod rsvp;
+mod sequence;
 pub(crate) mod tcp_ack;
+mod tunnel;
 pub(crate) mod vlan;
+mod walk;
 mod wire;
 
 pub use burst::Burst;
@@ -29,7 +35,9 @@ pub use frame_sizes::FrameSizes;
 pub use frames::{BURST, Frames, Handle};
 pub(crate) use headers::Headers;
 pub(crate) use label::Label;
+pub(crate) use nesting::Surroundings;
 pub use rsvp::rsvp_ip_offset;
+pub(crate) use sequence::{Path, Sequence};
 pub(crate) use wire::FULL_FRAME;
 pub use wire::Wire;
 

@@ -5,12 +5,12 @@ use std::str::FromStr;
 use super::{Frames, Packet, u16_at, u32_at};
 use crate::units::deserialize_from_text;
 
-const ID_BITS: u16 = 0x0fff;
+pub(super) const ID_BITS: u16 = 0x0fff;
 
-/// 802.1Q, 802.1ad, and the 0x9100 that QinQ used before it.
+/// 802.1Q, 802.1ad, and the three that vendors used for QinQ before it.
 #[inline]
 pub(crate) fn is_tag(ether_type: u16) -> bool {
-    matches!(ether_type, 0x8100 | 0x88a8 | 0x9100)
+    matches!(ether_type, 0x8100 | 0x88a8 | 0x9100 | 0x9200 | 0x9300)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,13 +1,13 @@
 //! The stages that give packets their classes, colours, marks and labels.
 
-use super::{BurstScratch, signals::classify_by_route};
+use super::{BurstScratch, encapsulated::Encapsulated, signals::classify_by_route};
 use crate::{
     classify::{Aggregate, Fields},
     conditioning::{ClassBatch, ClassVolumes},
     counters::Event,
     link::tables::Tables,
     mpls::LabelTable,
-    packet::{Dscp, Frames, Selection, ip},
+    packet::{Dscp, FlowKey, Frames, Headers, Packet, Selection, ip},
     routing::Routing,
     units::Nanos,
 };
@@ -33,7 +33,10 @@ impl BurstScratch {
         tables: &Tables,
         frames: &impl Frames,
     ) {
-        for index in self.kept {
+        // A sequenced wire stays one flow, whatever addresses it carries.
+        let whole =
+            if aggregate.is_by_address() { self.encapsulated.wires } else { Selection::default() };
+        for index in self.kept.without(whole) {
             let packet = &mut self.burst.packets[index];
             packet.flow =
                 aggregate.of(packet, frames.head(packet.handle), &tables.persistent.hasher);
@@ -52,14 +55,17 @@ impl BurstScratch {
     ) {
         let (classes, packets) = (&tables.classes, &mut self.burst.packets);
         let routing = routing.filter(|routing| routing.chooses_classes);
+        let Encapsulated { wires, classes_reorder, .. } = self.encapsulated;
+        let opaque = if classes_reorder { wires } else { Selection::default() };
         if let Some(rules) = &classes.rules {
             for index in self.kept {
                 let packet = &mut packets[index];
-                let headers = tables.headers(frames.head(packet.handle), packet.length, now);
-                packet.class = rules.first_match(&Fields::of(&headers));
+                let fields = fields(packet, opaque.contains(index), tables, now, frames);
+                packet.class = rules.first_match(&fields);
             }
             if let Some(routing) = routing {
-                classify_by_route((packets, self.kept), (routing, rules, 0), tables, now, frames);
+                let chosen = self.kept.without(opaque);
+                classify_by_route((packets, chosen), (routing, rules, 0), tables, now, frames);
             }
         }
         let one_group = classes.rules.is_none() && self.kept == Selection::first(self.burst.len);
@@ -83,12 +89,13 @@ impl BurstScratch {
             if let (false, Some(rules)) = (verdicts.continued.is_empty(), &classes.rules) {
                 for index in verdicts.continued {
                     let packet = &mut packets[index];
-                    let headers = tables.headers(frames.head(packet.handle), packet.length, now);
-                    packet.class = rules.next_match(class, &Fields::of(&headers));
+                    let fields = fields(packet, opaque.contains(index), tables, now, frames);
+                    packet.class = rules.next_match(class, &fields);
                 }
                 if let Some(routing) = routing {
                     let among = (routing, rules, class + 1);
-                    classify_by_route((packets, verdicts.continued), among, tables, now, frames);
+                    let chosen = verdicts.continued.without(opaque);
+                    classify_by_route((packets, chosen), among, tables, now, frames);
                 }
                 waiting = waiting.union(verdicts.continued);
             }
@@ -98,16 +105,41 @@ impl BurstScratch {
     #[inline(never)]
     pub(super) fn switch_labels(
         &mut self,
-        labels: &LabelTable,
+        (tables, labels): (&Tables, &LabelTable),
         routing: Option<&Routing>,
         frames: &mut impl Frames,
     ) {
         self.irregular = true;
         let routed = |family, address| routing?.labels_to(family, address);
         for index in self.kept {
-            if let Err(reason) = labels.apply(&mut self.burst.packets[index], routed, frames) {
+            let packet = &mut self.burst.packets[index];
+            // Labels are about the outermost IP header, even that of one of the operator's tunnels.
+            let (inner, length) = (packet.ip_offset, packet.length);
+            if !tables.settings.tunnel_endpoints.is_empty() {
+                packet.ip_offset = Headers::parse(frames.head(packet.handle), length).ip_offset;
+            }
+            let outcome = labels.apply(packet, routed, frames);
+            let growth = packet.length.wrapping_sub(length) as u16;
+            packet.ip_offset = if inner == 0 { 0 } else { inner.wrapping_add(growth) };
+            if let Err(reason) = outcome {
                 self.drop(index, reason, frames);
             }
         }
     }
+}
+
+/// An opaque frame shows only its tags and labels, so that all of its wire gets one class.
+#[inline(always)]
+fn fields(
+    packet: &Packet,
+    is_opaque: bool,
+    tables: &Tables,
+    now: Nanos,
+    frames: &impl Frames,
+) -> Fields {
+    let mut headers = tables.headers(frames.head(packet.handle), packet.length, now);
+    if is_opaque {
+        headers.key = FlowKey::default();
+    }
+    Fields::of(&headers)
 }

@@ -2,13 +2,17 @@
 //! Each RX core has its own, and works a burst one stage at a time so that memory loads overlap.
 
 mod conditioning;
+mod encapsulated;
 mod flow_cache;
 mod parsing;
 mod signals;
 mod subscribers;
+mod tunnel_fragments;
+mod wire_owners;
 
 use std::{mem, net::IpAddr, sync::Arc};
 
+use encapsulated::Encapsulated;
 use flow_cache::FlowCache;
 pub use signals::Signals;
 
@@ -17,7 +21,7 @@ use crate::{
     admission::{Admission, Arrival},
     base::random::Random,
     conditioning::ClassVolumes,
-    counters::{Counters, DropReason, Event},
+    counters::{Counters, DropReason, Event, Unparsed, Volume},
     packet::{
         BURST, Burst, Family, FlowKey, Frames, Handle, Packet, Selection, ether_type, u16_at,
     },
@@ -55,6 +59,7 @@ struct BurstScratch {
     until_sample: usize,
     busiest_flows: HeavyHitters<FlowKey>,
     unknown_addresses: HeavyHitters<(Family, u128)>,
+    encapsulated: Encapsulated,
 }
 
 /// Takes received frames through the stages, and delivers those that remain to an egress.
@@ -71,6 +76,7 @@ pub struct Ingress {
 
 impl Ingress {
     pub(crate) fn new(tables: Arc<Tables>, has_cache: bool, random: Random) -> Self {
+        let encapsulated = Encapsulated::new(&tables, has_cache);
         Self {
             flow_cache: FlowCache::new(has_cache),
             class_volumes: vec![ClassVolumes::default(); tables.classes.all.len()].into(),
@@ -93,6 +99,7 @@ impl Ingress {
                 until_sample: 0,
                 busiest_flows: HeavyHitters::default(),
                 unknown_addresses: HeavyHitters::default(),
+                encapsulated,
             },
         }
     }
@@ -121,9 +128,19 @@ impl Ingress {
             }
             None => scratch.identify_flows(received, tables, now, frames),
         };
+        let has_notes = !scratch.encapsulated.noted.is_empty();
+        if has_notes {
+            scratch.follow_notes(tables, now, frames);
+        }
         let Signals { routing, reserved } = &self.signals;
-        let conforming =
-            reserved.as_ref().map(|reserved| scratch.police(reserved, tables, now, frames));
+        let conforming = reserved.as_ref().map(|reserved| {
+            // A reservation would let some frames of a sequenced wire overtake the others.
+            let kept = scratch.kept;
+            scratch.kept = kept.without(scratch.encapsulated.wires);
+            let conforming = scratch.police(reserved, tables, now, frames);
+            scratch.kept = kept;
+            conforming
+        });
         if let Some(admission) = tables.admission.as_deref().filter(|_| !undecided.is_empty()) {
             scratch.admit((admission, undecided), tables, now, frames);
         }
@@ -144,13 +161,16 @@ impl Ingress {
         }
         scratch.kept = scratch.kept.union(mem::take(&mut scratch.set_aside));
         if let Some(labels) = &tables.labels {
-            scratch.switch_labels(labels, routing.as_ref(), frames);
+            scratch.switch_labels((tables, labels), routing.as_ref(), frames);
         }
         if let Some(conforming) = &conforming {
             scratch.give_services(conforming);
         }
         if tables.plans.is_some() {
             scratch.make_home_keys(tables, frames);
+        }
+        if has_notes {
+            scratch.finish_notes(tables);
         }
         if scratch.irregular || tables.settings.to_vlan.is_some() {
             scratch.finish_frames(tables, frames);
@@ -190,6 +210,7 @@ impl Ingress {
     pub fn reconfigure(&mut self, next: &mut Self) {
         mem::swap(&mut self.tables, &mut next.tables);
         self.flow_cache.reconfigure(&mut next.flow_cache);
+        self.scratch.encapsulated.reconfigure(&mut next.scratch.encapsulated);
         mem::swap(&mut self.signals, &mut next.signals);
         mem::swap(&mut self.class_volumes, &mut next.class_volumes);
         let (old, new) = (&next.tables.classes, &self.tables.classes);
@@ -207,6 +228,11 @@ impl Ingress {
 
     pub fn counters(&self) -> &Counters {
         &self.scratch.accounting.counters
+    }
+
+    /// The frames in which no subscriber's address could be read, by type, since the start.
+    pub fn unparsed(&self) -> &[(Unparsed, Volume)] {
+        self.scratch.encapsulated.unparsed.all()
     }
 
     /// In the order of [`crate::link::Link::class_names`].

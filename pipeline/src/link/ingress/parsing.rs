@@ -7,6 +7,7 @@ use crate::{
     link::tables::Tables,
     packet::{
         BURST, Burst, Dscp, Family, FlowId, Frames, Handle, Packet, Selection,
+        ip::{self, End},
         plain::{self, PlainIpv4, PlainIpv6},
     },
     units::Nanos,
@@ -73,7 +74,29 @@ impl BurstScratch {
             }
             ip_bytes += self.parse_others(others, tables, now, frames, note);
         }
+        if !tables.settings.tunnel_endpoints.is_empty() {
+            ip_bytes = self.parse_tunnels(tables, now, frames);
+        }
         ip_bytes
+    }
+
+    /// The fast path takes a tunnel over UDP for one flow. This parses the operator's own again,
+    /// and returns the IP bytes of the whole burst.
+    #[inline(never)]
+    fn parse_tunnels(&mut self, tables: &Tables, now: Nanos, frames: &impl Frames) -> u64 {
+        for index in self.plain {
+            let Packet { handle, ip_offset, .. } = self.burst.packets[index];
+            let (frame, endpoints) = (frames.head(handle), &tables.settings.tunnel_endpoints);
+            let is_endpoint = |end| {
+                ip::address(frame, ip_offset, end)
+                    .is_some_and(|(family, address)| endpoints.has(family, address))
+            };
+            if is_endpoint(End::Source) && is_endpoint(End::Destination) {
+                self.plain.remove(index);
+                self.parse_any(index, frame, tables, now);
+            }
+        }
+        self.burst.packets().iter().map(|packet| u64::from(packet.ip_length)).sum()
     }
 
     #[inline(never)]
@@ -145,7 +168,7 @@ impl BurstScratch {
     fn parse_any(&mut self, index: usize, frame: &[u8], tables: &Tables, now: Nanos) {
         let packet = &mut self.burst.packets[index];
         let headers = tables.headers(frame, packet.length, now);
-        packet.flow = tables.persistent.hasher.hash(&headers.key);
+        packet.flow = self.encapsulated.flow_of(index, &headers, tables, now);
         (packet.ip_length, packet.ip_offset) = (headers.ip_length, headers.ip_offset);
         self.irregular |= packet.length < tables.frame_sizes.shortest || is_pause(frame);
         for (family, members) in [(Family::Ipv4, &mut self.ipv4), (Family::Ipv6, &mut self.ipv6)] {

@@ -4,11 +4,13 @@ mod buffer;
 pub(super) mod classes;
 mod phb;
 mod queues;
+mod tunnel_endpoints;
 
 pub(crate) use buffer::MAX_BUFFER;
 use serde::Deserialize;
 
 use classes::ClassSettings;
+use tunnel_endpoints::TunnelEndpoints;
 
 use crate::{
     admission,
@@ -52,6 +54,8 @@ pub struct LinkSettings {
     #[serde(default)]
     pub(crate) mpls: MplsSettings,
     reservations: Option<ReservationSettings>,
+    #[serde(default)]
+    pub(crate) tunnel_endpoints: TunnelEndpoints,
 }
 
 fn ethernet_overhead() -> Wire {
@@ -139,6 +143,13 @@ impl LinkSettings {
 
     pub(crate) fn classes(&self) -> Result<Vec<ClassSettings>, String> {
         classes::resolve(&self.classes, matches!(self.scheduler, Scheduler::Priority {}), self.rate)
+    }
+
+    /// Whether two packets of one flow may wait apart if their classes differ.
+    pub(crate) fn queues_by_class(&self) -> bool {
+        matches!(self.scheduler, Scheduler::Priority {})
+            || self.aggregate == Some(Aggregate::Class)
+            || self.classes.iter().any(|class| class.queue_key().is_some())
     }
 
     /// Checks the keys against each other, and works out the queues for [`Self::classes`].
