@@ -101,7 +101,7 @@ fn change_traffic_class(
     if ip_offset >= FIRST_COVERED
         && let Cover::At(at) = cover_of(frame, ip_offset)?
     {
-        let is_aligned = usize::from(ip_offset).abs_diff(at) % 2 == 0;
+        let is_aligned = usize::from(ip_offset).abs_diff(at).is_multiple_of(2);
         let [old, new] = [old, new].map(|word| if is_aligned { word } else { word.swap_bytes() });
         // To UDP, zero would mean that there is no checksum. All ones is the same number.
         let sum = Some(adjusted(u16_at(frame, at)?, old, new)).filter(|&sum| sum != 0);

@@ -77,8 +77,10 @@ fn once(link: Link, frames: &[Bytes]) -> Run {
     offer(link, |nth| Vec::from_iter(frames.get(nth).cloned()))
 }
 
-/// Each puts an Ethernet frame in another.
-const WRAPS: [(&str, fn(&[u8]) -> Bytes); 11] = [
+/// Puts an Ethernet frame in another.
+type Wrap = fn(&[u8]) -> Bytes;
+
+const WRAPS: [(&str, Wrap); 11] = [
     ("0x9100", |frame| tagged(0x9100, frame)),
     ("0x9200", |frame| tagged(0x9200, frame)),
     ("0x9300 over two tags", |frame| tagged(0x9300, &tagged(0x88a8, &tagged(0x8100, frame)))),

@@ -76,21 +76,18 @@ fn a_sequenced_wire_keeps_its_order_and_its_rate() {
     let plain = |keys: &str| link(&format!("{}{keys}", WITH_ENDPOINTS.replace("1gbit", "5mbit")));
     let marking =
         "[[classes]]\nname = 'call'\nmatch = { src_port = 20009 }\ngreen = { dscp = 'ef' }";
-    let links = [
-        plain(""),
-        plain("shards = 4"),
-        plain("aggregate = 'dst'"),
-        plain("[[classes]]\nname = 'call'\nmatch = { src_port = 20009 }\npriority = 1"),
-        with_plans(),
-        tree(&format!("{WITH_ENDPOINTS}shards = 4"), &two_subscribers()),
-        tree(&format!("{WITH_ENDPOINTS}{marking}"), &two_subscribers()),
-    ];
+    let by_class = "[[classes]]\nname = 'call'\nmatch = { src_port = 20009 }\npriority = 1";
+    let plain_links = ["", "shards = 4", "aggregate = 'dst'", by_class].map(|keys| (false, keys));
+    let links_with_plans = ["", "shards = 4", marking].map(|keys| (true, keys));
     for (name, wire) in WIRES {
-        for (nth_link, link) in links.iter().enumerate() {
+        for (has_plans, keys) in plain_links.into_iter().chain(links_with_plans) {
             for size in [2000, 600] {
-                let (what, mut number) = (format!("{name}, link {nth_link}, size {size}"), 0);
-                let mut run =
-                    offer(link.clone(), |nth| wire(&mut number, &call_and_downloads(nth), size));
+                let link = match has_plans {
+                    true => tree(&format!("{WITH_ENDPOINTS}{keys}"), &two_subscribers()),
+                    false => plain(keys),
+                };
+                let (what, mut number) = (format!("{name}, {size}, {has_plans}, {keys}"), 0);
+                let mut run = offer(link, |nth| wire(&mut number, &call_and_downloads(nth), size));
                 assert!(run.is_in_order(), "{what}");
                 run.assert_mbps(5.0, &what);
                 assert_eq!(run.unparsed(), [], "{what}");
