@@ -168,14 +168,18 @@ impl Walk<'_> {
             return Some(Err(Obstacle::TunnelControl));
         }
         self.pass(session);
-        let before = self.trail;
+        let (before, frame) = (self.trail, self.frame);
+        // The default sublayer with its S bit. A cookie that looks so only costs fairness.
+        let sublayer = |words: usize| {
+            let first =
+                frame.get(at + 4 * words).filter(|&first| words > 0 && first & 0xcf == 0x40);
+            first.map(|first| Part::of((first >> 4).into()))
+        };
         for layer in [Layer::Ethernet, Layer::Ppp] {
             for words in 0..=3 {
-                let last = u32_at(self.frame, at + 4 * words).filter(|_| words > 0);
-                // The default sublayer with its S bit. A cookie that looks so only costs fairness.
-                if let Some(sublayer) = last.filter(|word| word >> 24 & 0xcf == 0x40) {
+                if let Some(part) = sublayer(words) {
                     self.keep_order(Sequence::of_wire);
-                    self.trail.is_partial |= Part::of(sublayer >> 28) == Part::First;
+                    self.trail.is_partial |= part == Part::First;
                 }
                 if let Some(found) = self.guess(layer, at + 4 + 4 * words) {
                     return Some(found);
@@ -185,7 +189,8 @@ impl Walk<'_> {
         }
         // It may be a later fragment, or ARP between numbered packets.
         self.keep_order(Sequence::of_wire);
-        Some(Err(Obstacle::L2tpPayload))
+        let is_later = (1..=3).find_map(sublayer) == Some(Part::Later);
+        Some(Err(if is_later { Obstacle::Fragment } else { Obstacle::L2tpPayload }))
     }
 
     fn vxlan(&mut self, at: usize) -> Option<Found> {
