@@ -115,6 +115,7 @@ impl Tables {
                 packet.class = self.classes.reclassify(packet.class, &headers);
             }
             packet.flow = match self.settings.aggregate {
+                _ if headers.continues.is_some() => packet.flow,
                 Some(Aggregate::Vlan) if self.were_retagged => packet.flow,
                 Some(aggregate) if headers.sequence.is_none() || !aggregate.is_by_address() => {
                     aggregate.of(packet, frame, hasher)

@@ -38,9 +38,10 @@ struct Run {
 /// Offers what `frames` makes of each number, every half millisecond for two seconds. Packets of
 /// 1,400 bytes then come at over 22 Mbit/s.
 fn offer(link: Link, mut frames: impl FnMut(usize) -> Vec<Bytes>) -> Run {
-    let (mut link, mut count) = (VirtualLink::new(link), 0..);
+    let (mut link, mut count) = (VirtualLink::polled(link, Nanos::from_micros(2)), 0..);
     for nth in 0..4000 {
-        let time = Nanos::from_micros(500 * nth as u64);
+        // Just after a poll, so that these frames are one burst.
+        let time = Nanos(500_000 * nth as u64 + 1);
         for bytes in frames(nth) {
             link.arrive(time, frame(bytes, (count.next().unwrap(), time)));
         }

@@ -147,3 +147,27 @@ fn two_sessions_between_the_same_macs_each_get_their_own_plan() {
     });
     run.assert_mbps(5.0 + 10.0, "both plans");
 }
+
+#[test]
+fn a_wire_keeps_its_order_through_reloads() {
+    let plans = two_subscribers();
+    let plain = WITH_ENDPOINTS.replace("1gbit", "5mbit") + "aggregate = 'dst'";
+    for (name, wire) in WIRES {
+        for (keys, plans) in [(WITH_ENDPOINTS, Some(&plans)), (&plain, None)] {
+            let first = plans.map_or_else(|| link(keys), |plans| tree(keys, plans));
+            let (mut link, mut number, mut count) = (VirtualLink::new(first), 0, 0..);
+            for nth in 0..1000 {
+                for bytes in wire(&mut number, &call_and_downloads(nth), 600) {
+                    link.arrive(Nanos::from_micros(500 * nth as u64), frame(bytes, count.next()));
+                    if count.start % 701 == 0 {
+                        link.reconfigure(link.link().reconfigured(&settings(keys), plans).unwrap());
+                    }
+                }
+            }
+            link.advance(Nanos::NEVER);
+            let sent =
+                std::iter::from_fn(|| link.next_outcome()).filter(|it| it.fate == Fate::Sent);
+            assert!(sent.map(|outcome| outcome.frame.note).is_sorted(), "{name}, {keys}");
+        }
+    }
+}
