@@ -248,6 +248,20 @@ tests:
       - {alertname: WeirServicesRestarting, eval_time: 30m, exp_alerts: []}
 
   - input_series:
+      - series: 'weir_subscribers_bad_rows{instance="box"}'
+        values: 0x9 3x20
+    interval: 1m
+    alert_rule_test:
+      - {alertname: WeirSubscriberRowsBad, eval_time: 14m, exp_alerts: []}
+      - alertname: WeirSubscriberRowsBad
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: box, severity: warning}
+            exp_annotations:
+              summary: weir on box has skipped 3 rows of its subscriber files, or used them only in part.
+              description: weir check names each row, and what was done with it.
+
+  - input_series:
       - series: 'weir_subscribers_from_last_good{instance="box"}'
         values: 0x9 1x20
     interval: 1m

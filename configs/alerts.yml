@@ -136,6 +136,14 @@ groups:
           summary: weir on {{ $labels.instance }} could not reload, and runs its earlier configuration.
           description: weir status shows the error.
 
+      - alert: WeirSubscriberRowsBad
+        expr: weir_subscribers_bad_rows > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: weir on {{ $labels.instance }} has skipped {{ $value }} rows of its subscriber files, or used them only in part.
+          description: weir check names each row, and what was done with it.
+
       - alert: WeirSubscriberFilesBroken
         expr: weir_subscribers_from_last_good == 1
         for: 5m

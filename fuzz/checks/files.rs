@@ -5,7 +5,7 @@ use std::path::Path;
 
 use weir_files::capture::Reader;
 use weir_files::config::{Config, Document};
-use weir_files::libreqos::{self, Inventory, Sources};
+use weir_files::libreqos::{self, Inventory, Options, Sources};
 use weir_files::text::decode;
 use weir_pipeline::{Bytes, Nanos, Rate};
 use weir_sim::Scenario;
@@ -30,16 +30,15 @@ pub(super) fn read_config(text: &str) -> anyhow::Result<Config> {
     Config::from_document(&Document::new("weir.toml", text), Path::new("/"))
 }
 
-fn read_inventory(devices: &str, network: &str) -> anyhow::Result<Inventory> {
-    libreqos::parse(&Sources {
-        devices_name: "ShapedDevices.csv".into(),
-        devices: devices.into(),
-        network: Some(("network.json".into(), network.into())),
-    })
+fn read_inventory(devices: &[u8], network: &[u8]) -> anyhow::Result<Inventory> {
+    let (devices, network) =
+        (("ShapedDevices.csv".into(), devices.into()), ("network.json".into(), network.into()));
+    let options = Options { by_vlan: true, link_bps: [Some(100_000_000); 2], ..Options::default() };
+    libreqos::parse(&Sources::decode(devices, Some(network))?, options)
 }
 
 pub(super) fn sample_inventory() -> Inventory {
-    read_inventory(DEVICES, NETWORK).unwrap()
+    read_inventory(DEVICES.as_bytes(), NETWORK.as_bytes()).unwrap()
 }
 
 /// Whatever was accepted must also carry traffic.
@@ -51,7 +50,7 @@ fn try_links(config: &Config, inventory: &Inventory) {
     }
 }
 
-fn try_subscriber_files(devices: &str, network: &str) {
+fn try_subscriber_files(devices: &[u8], network: &[u8]) {
     if let Some(inventory) = accepted(read_inventory(devices, network)) {
         inventory.warnings.iter().for_each(|warning| assert_printable(warning));
         try_links(&read_config(WITH_SUBSCRIBERS).unwrap(), &inventory);
@@ -65,15 +64,11 @@ pub fn config(input: &[u8]) {
 }
 
 pub fn devices(input: &[u8]) {
-    if let Ok(devices) = decode(input) {
-        try_subscriber_files(&devices, NETWORK);
-    }
+    try_subscriber_files(input, NETWORK.as_bytes());
 }
 
 pub fn network(input: &[u8]) {
-    if let Ok(network) = decode(input) {
-        try_subscriber_files(DEVICES, &network);
-    }
+    try_subscriber_files(DEVICES.as_bytes(), input);
 }
 
 /// It is read and not run: a valid scenario may take as long as its author likes.

@@ -104,7 +104,7 @@ fn start_reloader(engine: Arc<Engine>, config: PathBuf) -> Result<mpsc::SyncSend
         for () in requests {
             systemd::reloading();
             // It logs its own outcome.
-            let _ = engine.reload(&config);
+            let _ = engine.reload(&config, false);
             systemd::ready();
         }
     };

@@ -56,7 +56,7 @@ enum Command {
     /// List the reservations, or add or remove one
     Reservations(reservations::Args),
     /// Have a running weir read its configuration and subscriber files again
-    Reload(Remote),
+    Reload(reload::Args),
     /// Check the host, and print the commands that mend it; changes nothing
     Doctor(doctor::Args),
     /// Print a shell's completion script
@@ -82,7 +82,7 @@ impl Cli {
             Command::Status(remote) => status::run(remote),
             Command::Subscriber(args) => subscriber::run(args),
             Command::Reservations(args) => reservations::run(args),
-            Command::Reload(remote) => reload::run(remote),
+            Command::Reload(args) => reload::run(args),
             Command::Top(args) => top::run(args),
             Command::Flows(args) => flows::run(args),
             Command::Doctor(args) => doctor::run(args),

@@ -35,7 +35,10 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
-    let link = config.build_link(&args.link, &config.load_inventory()?, Driver::default())?;
+    let files = config.loader(&args.config).map(|loader| loader.load(false)).transpose()?;
+    let inventory = files.map(|(_, inventory)| inventory).unwrap_or_default();
+    inventory.warnings[..inventory.bad_rows].iter().for_each(|fault| tracing::warn!("{fault}"));
+    let link = config.build_link(&args.link, &inventory, Driver::default())?;
     let input = Reader::open(&args.input)?;
     let path = if args.output == Path::new("-") { STANDARD_OUTPUT.as_ref() } else { &*args.output };
     ensure!(!is_same_file(&args.input, path), "the output is the input; name another file");

@@ -46,6 +46,15 @@ fn heading(status: &Status) -> String {
     if status.subscribers_from_last_good {
         text += "THE SUBSCRIBER FILES ARE BROKEN, and the last good ones are in force: run `weir check`\n";
     }
+    if !status.file_warnings.is_empty() {
+        text += &match status.bad_rows {
+            0 => "the subscriber files have warnings, which `weir check` lists in full:\n".into(),
+            rows => format!(
+                "BAD ROWS IN THE SUBSCRIBER FILES: {rows}, which `weir check` lists in full:\n"
+            ),
+        };
+        text.extend(status.file_warnings.iter().map(|line| format!("  {}\n", printable(line))));
+    }
     if let Some(error) = &status.last_reload_error {
         text += "THE LAST RELOAD FAILED:\n";
         text.extend(error.lines().map(|line| format!("  {}\n", printable(line))));

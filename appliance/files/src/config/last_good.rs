@@ -20,6 +20,7 @@ struct Stored<S> {
     files: S,
 }
 
+#[derive(Clone)]
 pub struct LastGood(PathBuf);
 
 impl LastGood {
@@ -89,6 +90,7 @@ mod tests {
             devices_name: "a.csv".into(),
             devices: "x\n".into(),
             network: Some(("n.json".into(), "{}".into())),
+            code_page: None,
         };
         assert_eq!(copy.read().unwrap(), expected);
         copy.replace(copy.stage(&expected).unwrap()).unwrap();

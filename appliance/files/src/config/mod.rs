@@ -5,6 +5,7 @@ mod consistency;
 mod device;
 mod host;
 mod last_good;
+mod loading;
 mod signalling;
 mod subscribers;
 mod syntax;
@@ -24,6 +25,7 @@ use bgp::BgpSettings;
 pub use device::Device;
 pub use host::{ControlSettings, DEFAULT_SOCKET, DpdkSettings, Idle, MetricsSettings, PortConfig};
 pub use last_good::LastGood;
+pub use loading::Loader;
 pub use subscribers::{Direction, LinkSubscribers, SubscriberSettings, UnknownPolicy, new_link};
 pub use syntax::{Document, suggest};
 
@@ -69,11 +71,6 @@ impl Config {
     /// `None` if the link has no subscribers.
     pub fn direction_of(&self, link: &str) -> Option<Direction> {
         self.subscribers.as_ref()?.direction_of(link)
-    }
-
-    /// Reads the subscriber files. Without any, the inventory is empty.
-    pub fn load_inventory(&self) -> Result<Inventory> {
-        self.subscribers.as_ref().map_or(Ok(Inventory::default()), SubscriberSettings::load)
     }
 
     pub fn subscribers_of(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {

@@ -9,7 +9,7 @@ use weir_pipeline::{
     Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Subscribers, Unknown,
 };
 
-use crate::libreqos::{self, Circuit, Inventory, Limits, Sources, Sqm};
+use crate::libreqos::{Circuit, Inventory, Limits, Options, Sources, Sqm, Tolerance};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, remote = "Self")]
@@ -25,6 +25,12 @@ pub struct SubscriberSettings {
     #[serde(default = "default_buffer")]
     buffer: Nanos,
     burst: Option<BurstAllowance>,
+    /// One bad row refuses the files.
+    #[serde(default)]
+    pub strict: bool,
+    /// Off by default, since an export may have a VLAN column that says nothing of weir's wire.
+    #[serde(default)]
+    by_vlan: bool,
     #[serde(default)]
     pub unknown: UnknownPolicy,
 }
@@ -153,8 +159,15 @@ impl SubscriberSettings {
         Sources::read(&self.file, self.network.as_deref())
     }
 
-    pub fn load(&self) -> Result<Inventory> {
-        libreqos::parse(&self.read_sources()?)
+    /// `rate_of` gives a link's rate, if it is known.
+    pub fn options(&self, rate_of: impl Fn(&str) -> Option<Rate>) -> Options {
+        let link_bps =
+            |name: &Option<String>| Some(rate_of(name.as_ref()?).map_or(u64::MAX, |rate| rate.0));
+        Options {
+            tolerance: if self.strict { Tolerance::Strict } else { Tolerance::Usual },
+            by_vlan: self.by_vlan,
+            link_bps: [&self.download_link, &self.upload_link].map(link_bps),
+        }
     }
 
     /// `None` if the link has no subscribers.
@@ -186,6 +199,13 @@ impl SubscriberSettings {
         let numbered = (0..).zip(&inventory.circuits);
         policy.without_tins =
             numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();
+        let vlan = |id: u16| id.to_string().parse().ok();
+        let vlans = inventory.vlans.iter();
+        policy.vlans = vlans
+            .filter_map(|&(index, tags)| {
+                Some((index, vlan(tags.outer)?, tags.inner.and_then(vlan)))
+            })
+            .collect();
         let members = Subscribers {
             sites: sites.collect(),
             subscribers: subscribers.collect(),

@@ -2,28 +2,30 @@
 
 use std::hash::BuildHasher;
 
-use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashSet, HashTable};
 use ipnet::IpNet;
 
 use super::columns::Column;
-use super::inventory::{Circuit, Limits, Sqm};
-use super::parents::Parents;
-use super::report::{Report, quoted};
+use super::inventory::{Circuit, Limits, Tags};
+use super::owners::Owners;
+use super::parents::{Parents, Place};
+use super::report::{Report, SKIPPED, quoted};
 use super::row::Row;
 use super::table::Table;
 
 const MAX_CIRCUITS: usize = 1_000_000;
 
-/// Stands in for a bad plan, so that the row's addresses are still checked against later rows.
-const NO_PLAN: Limits = Limits { min_bps: 0, max_bps: None, sqm: Sqm::Cake };
-
-/// The circuits in the file's order. They are complete only if `report` gains no error.
-pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Circuit> {
-    let Some(table) = Table::find(text, report) else { return Vec::new() };
+/// The circuits in the file's order, and their VLANs.
+pub(super) fn read(
+    text: &str,
+    parents: Parents,
+    by_vlan: bool,
+    report: &mut Report,
+) -> (Vec<Circuit>, Vec<(u32, Tags)>) {
+    let Some(table) = Table::find(text, by_vlan, report) else { return Default::default() };
     if let Some(line) = line_past_limit(&table, MAX_CIRCUITS) {
-        report.error(line, format_args!("more circuits than the limit of {MAX_CIRCUITS}"));
-        return Vec::new();
+        report.refuse(line, format_args!("more circuits than the limit of {MAX_CIRCUITS}"));
+        return Default::default();
     }
     let marks = table.decimal_marks();
     let expected = table.row_count().min(MAX_CIRCUITS);
@@ -31,12 +33,20 @@ pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Cir
         parents,
         // Growing would copy it. What rows of the same circuit leave unused is never touched.
         circuits: Vec::with_capacity(expected),
+        states: Vec::with_capacity(expected),
         by_id: HashTable::with_capacity(expected),
         hasher: DefaultHashBuilder::default(),
-        owners: HashTable::with_capacity(expected),
+        owners: Owners::with_capacity(expected),
+        without_plans: Vec::new(),
     };
+    let mut has_rows = false;
     table.visit(|line, cells| {
-        if let Some(cells) = report.check(line, cells) {
+        has_rows = true;
+        report.count_row();
+        if let Some(cells) = report.check(line, cells, SKIPPED) {
+            if table.header_line > Some(line) {
+                report.fault(line, "this row is above the header: move it below", "it is used");
+            }
             if let Some(doubt) = table.doubt_about(cells) {
                 report.warn(line, doubt);
             }
@@ -44,17 +54,10 @@ pub(super) fn read(text: &str, parents: Parents, report: &mut Report) -> Vec<Cir
         }
         !report.is_full()
     });
-
-    if grouping.circuits.is_empty() {
-        report.warn(table.header_line, "there are no subscribers under the header");
+    if !has_rows {
+        report.warn(table.header_line.unwrap_or(1), "there are no subscribers under the header");
     }
-    for circuit in grouping.circuits.iter().filter(|circuit| circuit.prefixes.is_empty()) {
-        let cause =
-            format!("circuit {} has no address, so it gets no traffic", quoted(&circuit.id));
-        report.warn(circuit.line, cause);
-    }
-    grouping.circuits.iter_mut().for_each(|circuit| circuit.prefixes.shrink_to_fit());
-    grouping.circuits
+    grouping.finish(report)
 }
 
 /// Such as `1.23457E+11`, which many customers may then share.
@@ -80,111 +83,162 @@ fn line_past_limit(table: &Table, limit: usize) -> Option<u32> {
     found
 }
 
+fn circuit_id<'a>(row: &'a Row) -> Result<&'a str, String> {
+    let cause = match row.cell(Column::CircuitId) {
+        "" => return Err("Circuit ID is empty".into()),
+        id if id.starts_with('#') => "starts with #, which marks comments",
+        id if is_rounded_number(id) => {
+            "is a number that a spreadsheet has rounded: save the column as text"
+        }
+        id => return Ok(id),
+    };
+    Err(format!("{} {cause}", row.describe(Column::CircuitId)))
+}
+
 struct Grouping {
     parents: Parents,
     circuits: Vec<Circuit>,
+    /// One for each circuit.
+    states: Vec<State>,
     /// Keyed by the IDs in `circuits`, which spares a second copy of each.
-    by_id: HashTable<Known>,
+    by_id: HashTable<u32>,
     hasher: DefaultHashBuilder,
-    /// Keyed by the prefixes in `circuits`, likewise.
-    owners: HashTable<Owner>,
+    owners: Owners,
+    /// Rows with a bad plan, each with its ID and the cause. A later row may give their circuit one.
+    without_plans: Vec<(String, String, Device)>,
 }
 
-#[derive(Clone, Copy)]
-struct Known {
-    circuit: u32,
-    /// False if the first row's parent was an error, which later rows should not repeat.
-    placed: bool,
+#[derive(Clone, Copy, Default)]
+struct State {
+    /// One of its rows has a parent that was found, or none.
+    is_placed: bool,
+    /// One of its rows has addresses, though perhaps none that could be used.
+    names_addresses: bool,
 }
 
-#[derive(Clone, Copy)]
-struct Owner {
-    circuit: u32,
-    /// Among the circuit's prefixes.
-    index: u32,
+/// What a row adds to its circuit.
+struct Device {
     line: u32,
+    /// `None` if its parent was not found.
+    site: Option<Place>,
+    prefixes: Vec<IpNet>,
+    names_addresses: bool,
+    vlans: Vec<Tags>,
 }
 
 impl Grouping {
     fn add(&mut self, row: &Row, report: &mut Report) {
-        let (id, line) = (row.cell(Column::CircuitId), row.line);
-        if id.is_empty() {
-            report.error(line, "Circuit ID is empty");
-        } else if id.starts_with('#') {
-            let id = row.describe(Column::CircuitId);
-            report.error(line, format_args!("{id} starts with #, which marks comments"));
-        } else if is_rounded_number(id) {
-            let id = row.describe(Column::CircuitId);
-            let cause = "is a number that a spreadsheet has rounded: save the column as text";
-            report.error(line, format_args!("{id} {cause}"));
-        }
-        let site = self.parents.site_of(row, report);
-        let prefixes = row.prefixes(report);
-        let plan = row.plan(report);
-        if id.is_empty() {
+        let line = row.line;
+        let id = report.check(line, circuit_id(row), SKIPPED);
+        let (site, prefixes) = (self.parents.site_of(row, report), row.prefixes(report));
+        // Without its VLAN, the row's addresses would take other subscribers' traffic.
+        let (vlans, plan) = (report.check(line, row.vlans(), SKIPPED), row.plan(report));
+        let Some((id, vlans)) = id.zip(vlans) else {
+            report.check(line, plan, SKIPPED);
             return;
-        }
-
-        let id_of = |known: &Known| &*self.circuits[known.circuit as usize].id;
-        let entry = self.by_id.entry(
-            self.hasher.hash_one(id),
-            |known| id_of(known) == id,
-            |known| self.hasher.hash_one(id_of(known)),
-        );
-        let entry = entry.or_insert_with(|| {
-            let [download, upload] = plan.unwrap_or([NO_PLAN; 2]);
-            self.circuits.push(Circuit {
-                id: id.into(),
-                name: row.cell(Column::CircuitName).into(),
-                site: site.flatten(),
-                prefixes: Vec::with_capacity(prefixes.len()),
-                download,
-                upload,
-                line,
-            });
-            Known { circuit: self.circuits.len() as u32 - 1, placed: site.is_some() }
-        });
-        let known = *entry.get();
-        let first = &self.circuits[known.circuit as usize];
-        let differs = |what| format!("circuit {} has {what} on line {}", quoted(id), first.line);
-        if known.placed && site.is_some_and(|site| site != first.site) {
-            report.error(line, differs("another parent") + ": give all its rows the same one");
-        }
-        if plan.is_some_and(|plan| plan != [first.download, first.upload]) {
-            report.warn(line, differs("other rates or sqm") + ", which are used");
-        }
-        for prefix in prefixes {
-            self.assign(prefix, known.circuit, line, report);
-        }
-    }
-
-    fn assign(&mut self, prefix: IpNet, circuit: u32, line: u32, report: &mut Report) {
-        let claim =
-            Owner { circuit, index: self.circuits[circuit as usize].prefixes.len() as u32, line };
-        let prefix_of =
-            |owner: &Owner| self.circuits[owner.circuit as usize].prefixes[owner.index as usize];
-        let entry = self.owners.entry(
-            self.hasher.hash_one(prefix),
-            |owner| prefix_of(owner) == prefix,
-            |owner| self.hasher.hash_one(prefix_of(owner)),
-        );
-        match entry {
-            Entry::Vacant(free) => {
-                self.circuits[circuit as usize].prefixes.push(prefix);
-                free.insert(claim);
+        };
+        let device = Device { line, site, prefixes, names_addresses: row.names_addresses(), vlans };
+        let index = match (self.find(id), plan) {
+            (None, Err(cause)) => return self.without_plans.push((id.into(), cause, device)),
+            (None, Ok(plan)) => self.add_circuit(row, plan, &device),
+            (Some(index), Err(cause)) => {
+                return self.add_without_plan(index, &cause, device, report);
             }
-            Entry::Occupied(taken) => {
-                let Owner { circuit, line, .. } = *taken.get();
-                let id = quoted(&self.circuits[circuit as usize].id);
-                let cause = format!("{prefix} is already assigned to circuit {id} on line {line}");
-                if circuit == claim.circuit {
-                    report.warn(claim.line, cause);
-                } else {
-                    report.error(claim.line, cause);
+            (Some(index), Ok(plan)) => {
+                let first = &self.circuits[index as usize];
+                if plan != [first.download, first.upload] {
+                    report.warn(line, differs(first, "other rates or sqm") + ", which are used");
                 }
+                index
             }
+        };
+        self.add_device(index, device, report);
+    }
+
+    fn find(&self, id: &str) -> Option<u32> {
+        self.by_id
+            .find(self.hasher.hash_one(id), |&index| self.circuits[index as usize].id == id)
+            .copied()
+    }
+
+    fn add_circuit(&mut self, row: &Row, [download, upload]: [Limits; 2], device: &Device) -> u32 {
+        let index = self.circuits.len() as u32;
+        self.circuits.push(Circuit {
+            id: row.cell(Column::CircuitId).into(),
+            name: row.cell(Column::CircuitName).into(),
+            site: None,
+            prefixes: Vec::with_capacity(device.prefixes.len()),
+            download,
+            upload,
+            line: row.line,
+        });
+        self.states.push(State::default());
+        let hash = |&index: &u32| self.hasher.hash_one(&*self.circuits[index as usize].id);
+        self.by_id.insert_unique(hash(&index), index, hash);
+        self.owners.tie(index, &device.vlans);
+        index
+    }
+
+    fn add_without_plan(&mut self, index: u32, cause: &str, device: Device, report: &mut Report) {
+        report.fault(device.line, cause, "the plan in another row of the circuit is used");
+        self.add_device(index, device, report);
+    }
+
+    fn add_device(&mut self, index: u32, device: Device, report: &mut Report) {
+        let (circuit, state) =
+            (&mut self.circuits[index as usize], &mut self.states[index as usize]);
+        if circuit.line != device.line
+            && !device.vlans.is_empty()
+            && !self.owners.is_tied_to(index, &device.vlans)
+        {
+            let cause = differs(circuit, "other VLANs") + ": list all of them in that row";
+            return report.fault(device.line, cause, SKIPPED);
+        }
+        state.names_addresses |= device.names_addresses;
+        match device.site {
+            Some(site) if !state.is_placed => (circuit.site, state.is_placed) = (site, true),
+            Some(site) if site != circuit.site => {
+                let cause = differs(circuit, "another parent") + ": give all its rows the same one";
+                report.fault(device.line, cause, "the first is used");
+            }
+            _ => {}
+        }
+        for prefix in device.prefixes {
+            self.owners.assign(prefix, index, device.line, &mut self.circuits, report);
         }
     }
+
+    fn finish(mut self, report: &mut Report) -> (Vec<Circuit>, Vec<(u32, Tags)>) {
+        for (id, cause, device) in std::mem::take(&mut self.without_plans) {
+            match self.find(&id) {
+                Some(index) => self.add_without_plan(index, &cause, device, report),
+                None => report.fault(device.line, cause, SKIPPED),
+            }
+        }
+        let mut vlans = Vec::new();
+        for (index, (circuit, state)) in (0..).zip(self.circuits.iter().zip(&self.states)) {
+            let own = match (circuit.prefixes.is_empty(), state.names_addresses) {
+                (false, _) => self.owners.vlans_of(index).to_vec(),
+                (true, false) => self.owners.assign_whole_vlans(index, &self.circuits, report),
+                // It has lost its addresses, and must not get its whole VLAN for that.
+                (true, true) => Vec::new(),
+            };
+            if circuit.prefixes.is_empty() && own.is_empty() {
+                let id = quoted(&circuit.id);
+                report.warn(
+                    circuit.line,
+                    format_args!("circuit {id} has no address, so it gets no traffic"),
+                );
+            }
+            vlans.extend(own.into_iter().map(|tags| (index, tags)));
+        }
+        self.circuits.iter_mut().for_each(|circuit| circuit.prefixes.shrink_to_fit());
+        (self.circuits, vlans)
+    }
+}
+
+fn differs(circuit: &Circuit, what: &str) -> String {
+    format!("circuit {} has {what} on line {}", quoted(&circuit.id), circuit.line)
 }
 
 #[cfg(test)]
@@ -194,7 +248,7 @@ mod tests {
     #[test]
     fn the_limit_counts_circuits_and_not_rows() {
         let text = "Circuit ID,IPv4,Download Max,Upload Max\na,,1,1\nb,,1,1\na,,1,1\nc,,1,1";
-        let table = Table::find(text, &mut Report::default()).unwrap();
+        let table = Table::find(text, false, &mut Report::default()).unwrap();
         assert_eq!(line_past_limit(&table, 2), Some(5));
         assert_eq!(line_past_limit(&table, 3), None);
     }

@@ -23,10 +23,12 @@ pub(super) enum Column {
     Sqm,
     ParentNodeId,
     AnchorNodeId,
+    /// weir's own.
+    Vlan,
 }
 use Column::*;
 
-const TITLES: [(Column, &str); 16] = [
+const TITLES: [(Column, &str); 17] = [
     (CircuitId, "Circuit ID"),
     (CircuitName, "Circuit Name"),
     (DeviceId, "Device ID"),
@@ -43,6 +45,7 @@ const TITLES: [(Column, &str); 16] = [
     (Sqm, "sqm"),
     (ParentNodeId, "Parent Node ID"),
     (AnchorNodeId, "Anchor Node ID"),
+    (Vlan, "VLAN"),
 ];
 pub(super) const RATES: [Column; 4] = [DownloadMin, UploadMin, DownloadMax, UploadMax];
 
@@ -70,13 +73,18 @@ pub(super) struct Columns {
 
 impl Columns {
     /// `None` if the header is unusable, which has then been reported.
-    pub(super) fn new(header: &StringRecord, line: u32, report: &mut Report) -> Option<Self> {
+    pub(super) fn new(
+        header: &StringRecord,
+        line: u32,
+        by_vlan: bool,
+        report: &mut Report,
+    ) -> Option<Self> {
         let mut columns = Self { positions: [None; TITLES.len()], width: filled_width(header) };
         let mut unknown = Vec::new();
         for (position, title) in header.iter().map(str::trim).enumerate() {
-            match Column::named(title) {
+            match Column::named(title).filter(|&column| by_vlan || column != Vlan) {
                 Some(column) if columns.has(column) => {
-                    report.error(line, format_args!("the header has {} twice", column.title()));
+                    report.refuse(line, format_args!("the header has {} twice", column.title()));
                     return None;
                 }
                 Some(column) => columns.positions[column as usize] = Some(position),
@@ -89,12 +97,13 @@ impl Columns {
             columns.place_unknown(position, title, positional, line, report);
         }
 
-        let addresses = if columns.has(Ipv6) { Ipv6 } else { Ipv4 };
+        let addresses =
+            [Ipv6, Vlan].into_iter().find(|&column| columns.has(column)).unwrap_or(Ipv4);
         let required = [CircuitId, addresses, DownloadMax, UploadMax].into_iter();
         let missing: Vec<_> = required.filter(|&c| !columns.has(c)).map(Column::title).collect();
         if !missing.is_empty() {
             let missing = missing.join(", ");
-            report.error(line, format_args!("the header lacks {missing} (rates are in Mbps)"));
+            report.refuse(line, format_args!("the header lacks {missing} (rates are in Mbps)"));
             return None;
         }
         // LibreQoS reads a fourteenth cell as sqm even where the header stops at Comment.
@@ -102,6 +111,12 @@ impl Columns {
             columns.positions[Sqm as usize] = Some(Sqm as usize);
         }
         Some(columns)
+    }
+
+    /// Those of LibreQoS 1.2 to 2.1, for a file without a header.
+    pub(super) fn standard() -> Self {
+        let positions = std::array::from_fn(|at| (at <= Sqm as usize).then_some(at));
+        Self { positions, width: Sqm as usize }
     }
 
     /// Whether the header is that of LibreQoS 1.2 to 2.1, which went by position alone.
@@ -127,6 +142,11 @@ impl Columns {
             self.positions[at] = Some(at);
             let (title, usual) = (quoted(title), TITLES[at].1);
             report.warn(line, format_args!("column {title} is read as {usual}, by its position"));
+        } else if Column::named(title) == Some(Vlan) {
+            report.warn(
+                line,
+                "the VLAN column is ignored without `by_vlan = true` under [subscribers]",
+            );
         } else if !matches!(name.as_str(), "username" | "radiususername") {
             report.warn(line, format_args!("column {} is unknown and ignored", quoted(title)));
         }
@@ -170,23 +190,14 @@ impl Columns {
         } else {
             return Ok(());
         };
-        Err(format!(
-            "the header has {} columns but the row has {}: {advice}",
-            self.width,
-            row.len()
-        ))
+        Err(format!("the file has {} columns but the row has {}: {advice}", self.width, row.len()))
     }
 
-    /// Whether two stray quotes have made whole rows part of a cell.
-    pub(super) fn swallows_rows(&self, row: &StringRecord, separator: u8) -> bool {
+    /// Whether two stray quotes have made whole rows part of the quoted cell at this position.
+    pub(super) fn swallows_rows(&self, at: usize, cell: &str, separator: u8) -> bool {
         let needed = RATES.iter().filter_map(|&c| self.positions[c as usize]).max().unwrap_or(0);
-        let is_row = |line: &str| line.bytes().filter(|&byte| byte == separator).count() >= needed;
-        row.as_slice().contains('\n')
-            && row.iter().enumerate().any(|(at, cell)| {
-                let addresses =
-                    [Ipv4, Ipv6].iter().any(|&c| self.positions[c as usize] == Some(at));
-                !addresses && cell.contains('\n') && is_row(cell)
-            })
+        let is_list = [Ipv4, Ipv6].iter().any(|&c| self.positions[c as usize] == Some(at));
+        !is_list && cell.bytes().filter(|&byte| byte == separator).count() >= needed
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the subscriber files describe.
 
+use std::fmt;
 use std::num::NonZeroU64;
 
 use compact_str::CompactString;
@@ -10,6 +11,10 @@ pub struct Inventory {
     /// Parents come before their children. Virtual nodes are left out.
     pub sites: Vec<Site>,
     pub circuits: Vec<Circuit>,
+    /// The VLANs that circuits are tied to, each with its circuit's index.
+    pub vlans: Vec<(u32, Tags)>,
+    /// Rows and nodes that were skipped, or used only in part. Their messages lead the warnings.
+    pub bad_rows: usize,
     /// Each is `file:line: cause`, safe to print.
     pub warnings: Vec<String>,
 }
@@ -23,6 +28,20 @@ pub struct Site {
     pub upload: Limits,
 }
 
+/// A VLAN, or a QinQ pair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tags {
+    pub outer: u16,
+    pub inner: Option<u16>,
+}
+
+impl fmt::Display for Tags {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}", self.outer)?;
+        self.inner.iter().try_for_each(|inner| write!(out, ".{inner}"))
+    }
+}
+
 /// One subscriber. A reload holds two of each, so it is kept small.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Circuit {
@@ -30,7 +49,7 @@ pub struct Circuit {
     pub name: CompactString,
     /// An index into the sites.
     pub site: Option<u32>,
-    /// Without host bits. No other circuit has an equal one.
+    /// Without host bits. No other circuit on the same VLANs has an equal one.
     pub prefixes: Vec<IpNet>,
     pub download: Limits,
     pub upload: Limits,

@@ -1,60 +1,73 @@
 //! LibreQoS's subscriber files, ShapedDevices.csv and network.json. See docs/subscriber-files.md.
 
 mod circuits;
+mod code_page;
 mod columns;
+mod gone;
+mod header;
 mod inventory;
 mod network;
+mod owners;
 mod parents;
+mod promises;
 mod rate;
 mod report;
 mod row;
+mod sources;
 mod table;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
-
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
 
-use crate::text;
-pub use inventory::{Circuit, Inventory, Limits, Sqm};
+pub use gone::check_gone;
+pub use inventory::{Circuit, Inventory, Limits, Sqm, Tags};
 use parents::Parents;
 use report::Report;
+pub use sources::Sources;
 
 /// The site under which unknown addresses are counted.
 pub const UNKNOWN_SITE: &str = "(unknown)";
 
-const MAX_FILE_BYTES: u64 = 256 << 20;
+/// Fewer bad rows than this, or fewer subscribers gone, never refuse a file. In a small network, a
+/// large part of it may well change at once.
+const MIN_TO_REFUSE: usize = 20;
 
-/// The decoded files, with the names that messages give them.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sources {
-    pub devices_name: String,
-    pub devices: String,
-    /// The name and the text.
-    pub network: Option<(String, String)>,
+/// How many bad rows are too many.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tolerance {
+    /// One.
+    Strict,
+    /// More than a tenth.
+    #[default]
+    Usual,
+    /// No number is.
+    Forced,
 }
 
-impl Sources {
-    pub(crate) fn read(devices: &Path, network: Option<&Path>) -> Result<Self> {
-        let read = |path| text::read(path, MAX_FILE_BYTES).map(|all| (text::path_name(path), all));
-        let (devices_name, devices) = read(devices)?;
-        Ok(Self { devices_name, devices, network: network.map(read).transpose()? })
-    }
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    pub tolerance: Tolerance,
+    /// Whether the VLAN column is read.
+    pub by_vlan: bool,
+    /// The rates of the download link and the upload link. `None` is a direction that is not shaped.
+    pub link_bps: [Option<u64>; 2],
 }
 
 /// The error lists every fault of both files, one a line, as `file:line: cause`.
-pub fn parse(sources: &Sources) -> Result<Inventory> {
+pub fn parse(sources: &Sources, options: Options) -> Result<Inventory> {
     let mut report = Report::default();
-    let (sites, parents) = match &sources.network {
+    let (sites, mut parents) = match &sources.network {
         Some((name, text)) => {
             report.enter(name);
             network::read(text, &mut report)
         }
         None => (Vec::new(), Parents::default()),
     };
+    parents.code_page = sources.code_page;
     report.enter(&sources.devices_name);
-    let circuits = circuits::read(&sources.devices, parents, &mut report);
-    Ok(Inventory { sites, circuits, warnings: report.finish()? })
+    let (circuits, vlans) = circuits::read(&sources.devices, parents, options.by_vlan, &mut report);
+    promises::check(&sites, &circuits, options.link_bps, &mut report);
+    let (bad_rows, warnings) = report.finish(options.tolerance)?;
+    Ok(Inventory { sites, circuits, vlans, bad_rows, warnings })
 }

@@ -42,6 +42,23 @@ pub(super) fn read(text: &str, report: &mut Report) -> (Vec<Site>, Parents) {
     }
     match serde_json::from_str::<Object>(text) {
         Ok(roots) => roots.0.iter().for_each(|root| tree.add_node(root, None, 1)),
+        // PHP writes an empty object so.
+        Err(_) if serde_json::from_str::<[(); 0]>(text).is_ok() => {}
+        Err(error) if error.is_data() => {
+            let cause = match text.trim_start().starts_with('{') {
+                true => format!("more nodes than the limit of {MAX_SITES}"),
+                false => {
+                    "the file must be one object, in { }, whose keys are the sites' names".into()
+                }
+            };
+            tree.give_up(error.line().max(1) as u32, &cause);
+        }
+        Err(error) if error.is_eof() && !text.trim().is_empty() => {
+            tree.give_up(
+                error.line().max(1) as u32,
+                "the file ends within a node: it seems cut off",
+            );
+        }
         Err(_) if text.trim().is_empty() => {
             tree.give_up(1, "the file is empty: write {} for a network without sites");
         }
@@ -93,6 +110,7 @@ impl Tree<'_> {
             return;
         }
         self.nodes += 1;
+        self.report.count_row();
         let (name, line) = (member.key.as_str(), self.line_of(member.raw_key));
         if self.nodes > MAX_SITES {
             return self.give_up(line, &format!("more nodes than the limit of {MAX_SITES}"));
@@ -104,11 +122,12 @@ impl Tree<'_> {
         }
         let object = match Object::of(member.value) {
             Ok(object) => object,
-            Err(cause) => return self.give_up(line, &format!("{label} {cause}")),
+            Err(cause) => return self.skip(line, &format!("{label} {cause}"), member.value),
         };
         let node = Node { label, line, object };
         node.check_keys(self.report);
 
+        let name = &self.free_name(name, &node);
         let place = if node.is_virtual(self.report) {
             parent
         } else {
@@ -120,16 +139,26 @@ impl Tree<'_> {
         self.add_children(&node, place, depth + 1);
     }
 
+    /// The node's own name, unless that is taken.
+    fn free_name(&mut self, name: &str, node: &Node) -> String {
+        let cause = match self.parents.line_of(name) {
+            Some(earlier) => format!("is already on line {earlier}: names must be unique"),
+            None if name == super::UNKNOWN_SITE => {
+                "has weir's name for unknown addresses: rename it".into()
+            }
+            None => return name.into(),
+        };
+        let remedy = "its number among the nodes is added to its name";
+        self.report.fault(node.line, format_args!("{} {cause}", node.label), remedy);
+        let mut name = name.to_owned();
+        while name == super::UNKNOWN_SITE || self.parents.line_of(&name).is_some() {
+            name = format!("{name} ({})", self.nodes);
+        }
+        name
+    }
+
     fn add_names(&mut self, name: &str, node: &Node, place: Place) {
-        if let Err(earlier) = self.parents.add_name(name, place, node.line) {
-            let cause =
-                format!("{} is already on line {earlier}: names must be unique", node.label);
-            self.report.error(node.line, cause);
-        }
-        if name == super::UNKNOWN_SITE {
-            let cause = format!("{} has weir's name for unknown addresses: rename it", node.label);
-            self.report.error(node.line, cause);
-        }
+        self.parents.add_name(name, place, node.line);
         if let Some(id) = node.object.text("id") {
             self.parents.add_id(id, place);
         }
@@ -150,17 +179,27 @@ impl Tree<'_> {
             } else if !matches!(member.value.get(), "null" | "[]") {
                 match Object::of(member.value) {
                     Ok(all) => all.0.iter().for_each(|child| self.add_node(child, place, depth)),
-                    Err(cause) => {
-                        self.give_up(node.line, &format!("{}: children {cause}", node.label))
-                    }
+                    Err(cause) => self.skip(
+                        node.line,
+                        &format!("{}: children {cause}", node.label),
+                        member.value,
+                    ),
                 }
             }
         }
     }
 
-    /// Reports an error that leaves part of the tree unread.
+    /// Reports a value that is no object of nodes. One that is can only be past the limit.
+    fn skip(&mut self, line: u32, cause: &str, value: &RawValue) {
+        match value.get().starts_with('{') {
+            true => self.give_up(line, cause),
+            false => self.report.fault(line, cause, "it is skipped"),
+        }
+    }
+
+    /// Refuses the file, since part of the tree stays unread.
     fn give_up(&mut self, line: u32, cause: &str) {
-        self.report.error(line, cause);
+        self.report.refuse(line, cause);
         self.parents.mark_incomplete();
     }
 
@@ -184,7 +223,8 @@ impl Node<'_> {
     fn check_keys(&self, report: &mut Report) {
         for key in SHAPING_KEYS.into_iter().chain(["id", "type"]) {
             if self.object.0.iter().filter(|member| member.is(key)).count() > 1 {
-                report.error(self.line, format_args!("{} has {key} twice", self.label));
+                let remedy = if key == "children" { "both are used" } else { "the first is used" };
+                report.fault(self.line, format_args!("{} has {key} twice", self.label), remedy);
             }
         }
         for member in self.object.0.iter().filter(|m| !SHAPING_KEYS.iter().any(|key| m.is(key))) {
@@ -205,7 +245,8 @@ impl Node<'_> {
     fn is_virtual(&self, report: &mut Report) -> bool {
         let flag = self.object.text("virtual").map(|text| text.to_ascii_lowercase());
         if !matches!(flag.as_deref(), None | Some("true" | "false")) {
-            report.error(self.line, format_args!("{}: virtual must be true or false", self.label));
+            let cause = format!("{}: virtual must be true or false", self.label);
+            report.fault(self.line, cause, "it counts as false");
         }
         flag.is_some_and(|flag| flag == "true")
             || self.object.text("type").is_some_and(|kind| kind.eq_ignore_ascii_case("virtual"))
@@ -214,7 +255,7 @@ impl Node<'_> {
     fn limits(&self, keys: [&str; 2], report: &mut Report) -> Limits {
         let [min, max_bps] = keys.map(|key| {
             let rate = self.rate(key).map_err(|cause| format!("{}: {key} {cause}", self.label));
-            report.check(self.line, rate).flatten()
+            report.check(self.line, rate, "the key is ignored").flatten()
         });
         let min_bps = min.unwrap_or(0).min(max_bps.unwrap_or(u64::MAX));
         if min.is_some_and(|min| min > min_bps) {

@@ -13,6 +13,9 @@ const SUGGESTION_BUDGET: usize = 100_000_000;
 /// What comparing two names costs beyond their characters.
 const NAME_OVERHEAD: usize = 8;
 
+const UNPLACED: &str =
+    "the circuit goes directly under the link, unless another of its rows places it";
+
 /// An index into the sites, or `None` for the link itself.
 pub(super) type Place = Option<u32>;
 
@@ -36,18 +39,20 @@ pub(super) struct Parents {
     /// Part of the tree was unreadable, so an unknown parent may be no fault of its row.
     incomplete: bool,
     warned_of_no_tree: bool,
+    /// The legacy code page that a file was read in, which may be why a name does not match.
+    pub(super) code_page: Option<&'static str>,
 }
 
 impl Parents {
-    /// Fails with the line of the node that already has the name.
-    pub(super) fn add_name(&mut self, name: &str, place: Place, line: u32) -> Result<(), u32> {
-        if let Some(&(_, earlier)) = self.names.get(name) {
-            return Err(earlier);
-        }
+    /// No node has the name yet.
+    pub(super) fn add_name(&mut self, name: &str, place: Place, line: u32) {
         self.names.insert(name.into(), (place, line));
         self.ordered_names.push(name.into());
         self.name_cost += name.len() + NAME_OVERHEAD;
-        Ok(())
+    }
+
+    pub(super) fn line_of(&self, name: &str) -> Option<u32> {
+        Some(self.names.get(name)?.1)
     }
 
     pub(super) fn add_alias(&mut self, alias: String, place: Place) {
@@ -62,7 +67,7 @@ impl Parents {
         self.incomplete = true;
     }
 
-    /// `None` if the row's parent cannot be found; an error has then been reported.
+    /// `None` if the row's parent cannot be found, which has then been reported.
     pub(super) fn site_of(&mut self, row: &Row, report: &mut Report) -> Option<Place> {
         let mut unknown = None;
         for column in [Column::AnchorNodeId, Column::ParentNodeId, Column::ParentNode] {
@@ -80,7 +85,11 @@ impl Parents {
                 }
                 Some(Target::Several) => {
                     let cause = "fits several nodes: use a node's own name";
-                    report.error(row.line, format_args!("{} {cause}", row.describe(column)));
+                    report.fault(
+                        row.line,
+                        format_args!("{} {cause}", row.describe(column)),
+                        UNPLACED,
+                    );
                     return None;
                 }
                 None if text.eq_ignore_ascii_case("none") => {}
@@ -111,12 +120,14 @@ impl Parents {
             }
             return Some(None);
         }
-        let hint = if column == Column::ParentNode { self.suggest(row.cell(column)) } else { "" };
-        let parent = row.describe(column);
-        report.error(
-            row.line,
-            format_args!("unknown parent: {parent} is not in the network file{hint}"),
-        );
+        let (name, parent) = (row.cell(column), row.describe(column));
+        let encoding = self.code_page.filter(|_| !name.is_ascii()).map(|code_page| {
+            format!(" (a file is not UTF-8, and its encoding was taken for {code_page}: save both as UTF-8)")
+        });
+        let hint = if column == Column::ParentNode { self.suggest(name) } else { "" };
+        let hint = encoding.as_deref().unwrap_or(hint);
+        let cause = format!("unknown parent: {parent} is not in the network file{hint}");
+        report.fault(row.line, cause, UNPLACED);
         None
     }
 

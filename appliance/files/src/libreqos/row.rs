@@ -6,9 +6,14 @@ use csv::StringRecord;
 use ipnet::IpNet;
 
 use super::columns::{Column, Columns};
-use super::inventory::{Limits, Sqm};
+use super::inventory::{Limits, Sqm, Tags};
 use super::rate::{self, DecimalMarks};
 use super::report::{Report, quoted};
+
+/// IEEE 802.1Q reserves 0 and 4095.
+const MAX_VLAN: u16 = 4094;
+/// Each of a circuit's prefixes takes an entry for each of its VLANs.
+const MAX_VLANS_IN_A_ROW: usize = 16;
 
 pub(super) struct Row<'a> {
     pub(super) line: u32,
@@ -22,25 +27,54 @@ impl Row<'_> {
         self.columns.cell(self.cells, column)
     }
 
-    /// The download and upload limits. Every fault in them is reported.
-    pub(super) fn plan(&self, report: &mut Report) -> Option<[Limits; 2]> {
+    /// The download and upload limits, or why there is no plan. Lesser faults are mended and reported.
+    pub(super) fn plan(&self, report: &mut Report) -> Result<[Limits; 2], String> {
         let download = self.rates(Column::DownloadMin, Column::DownloadMax, report);
         let upload = self.rates(Column::UploadMin, Column::UploadMax, report);
-        let [download_sqm, upload_sqm] = report.check(self.line, self.sqm())?;
+        let sqm = report.check(self.line, self.sqm(), "cake is used").unwrap_or([Sqm::Cake; 2]);
         let limits = |(min_bps, max_bps), sqm| Limits::new(min_bps, Some(max_bps), sqm);
-        Some([limits(download?, download_sqm), limits(upload?, upload_sqm)])
+        match (download, upload) {
+            (Ok(download), Ok(upload)) => Ok([limits(download, sqm[0]), limits(upload, sqm[1])]),
+            (Err(one), Err(other)) => Err(format!("{one}; also {other}")),
+            (Err(cause), _) | (_, Err(cause)) => Err(cause),
+        }
     }
 
-    fn rates(&self, min: Column, max: Column, report: &mut Report) -> Option<(u64, u64)> {
-        let min_bps = report.check(self.line, self.rate(min));
-        let max_bps = report.check(self.line, self.rate(max))?;
-        let cause = match (min_bps?.unwrap_or(0), max_bps) {
-            (_, None) => format!("{} is empty or 0: give the plan's rate", max.title()),
-            (min_bps, Some(max_bps)) if min_bps <= max_bps => return Some((min_bps, max_bps)),
-            _ => format!("{} is above {}", self.describe(min), self.describe(max)),
+    fn rates(&self, min: Column, max: Column, report: &mut Report) -> Result<(u64, u64), String> {
+        let min_bps =
+            report.check(self.line, self.rate(min), "there is no minimum").flatten().unwrap_or(0);
+        let empty = || format!("{} is empty or 0: give the plan's rate", max.title());
+        let max_bps = self.rate(max)?.ok_or_else(empty)?;
+        if min_bps > max_bps {
+            let cause = format!("{} is above {}", self.describe(min), self.describe(max));
+            report.fault(self.line, cause, "it is lowered to that");
+        }
+        Ok((min_bps.min(max_bps), max_bps))
+    }
+
+    /// The words of a cell that holds a list.
+    fn words(&self, column: Column) -> impl Iterator<Item = &str> {
+        let words = self.cell(column).split(|c: char| c == ',' || c == ';' || c.is_whitespace());
+        words.filter(|word| !word.is_empty())
+    }
+
+    pub(super) fn names_addresses(&self) -> bool {
+        self.words(Column::Ipv4).chain(self.words(Column::Ipv6)).next().is_some()
+    }
+
+    pub(super) fn vlans(&self) -> Result<Vec<Tags>, String> {
+        let id = |text: &str| text.parse().ok().filter(|id| (1..=MAX_VLAN).contains(id));
+        let tags = |word: &str| match word.split_once(['.', ':']) {
+            Some((outer, inner)) => Some(Tags { outer: id(outer)?, inner: Some(id(inner)?) }),
+            None => Some(Tags { outer: id(word)?, inner: None }),
         };
-        report.error(self.line, cause);
-        None
+        let wrong = |word| {
+            format!("VLAN {} is not from 1 to {MAX_VLAN}, or a pair like 100:20", quoted(word))
+        };
+        if self.words(Column::Vlan).nth(MAX_VLANS_IN_A_ROW).is_some() {
+            return Err(format!("it has more VLANs than the limit of {MAX_VLANS_IN_A_ROW}"));
+        }
+        self.words(Column::Vlan).map(|word| tags(word).ok_or_else(|| wrong(word))).collect()
     }
 
     /// `None` for an empty cell or zero.
@@ -76,14 +110,12 @@ impl Row<'_> {
     pub(super) fn prefixes(&self, report: &mut Report) -> Vec<IpNet> {
         let mut prefixes = Vec::new();
         for column in [Column::Ipv4, Column::Ipv6] {
-            let words =
-                self.cell(column).split(|c: char| c == ',' || c == ';' || c.is_whitespace());
-            for word in words.filter(|word| !word.is_empty()) {
+            for word in self.words(column) {
                 let title = column.title();
                 let Some(written) = prefix(word) else {
                     let cause =
                         format!("{title} {} is not a valid address or prefix", quoted(word));
-                    report.error(self.line, cause);
+                    report.fault(self.line, cause, "it is left out");
                     continue;
                 };
                 let prefix = written.trunc();

@@ -5,46 +5,40 @@
 
 use std::collections::BTreeMap;
 use std::io::Read;
-use std::net::IpAddr;
 
 use csv::StringRecord;
 
 use super::columns::{Column, Columns, RATES, filled_width};
+use super::header::{self, Layout, Position, has_address, is_header, is_ignored};
 use super::rate::DecimalMarks;
 use super::report::Report;
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
-/// What a spreadsheet leaves in a cell, which must not turn a subscriber into a comment.
-const FAILED_FORMULAS: [&str; 6] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!"];
-const MAX_ROW_BYTES: usize = 1 << 20;
-const MAX_TITLE_LINES: usize = 100;
-/// A line that names this many columns is the header.
-const HEADER_NAMES: usize = 3;
+pub(super) const MAX_ROW_BYTES: usize = 1 << 20;
 
 pub(super) struct Table<'a> {
     pub(super) columns: Columns,
-    pub(super) header_line: u32,
+    pub(super) header_line: Option<u32>,
     /// How many cells most rows have.
     usual_width: usize,
     rows: Rows<'a>,
 }
 
 impl<'a> Table<'a> {
-    /// `None` if there is no usable header, which has then been reported.
-    pub(super) fn find(text: &'a str, report: &mut Report) -> Option<Self> {
-        let (start, header_line, separator) = find_header(text, report)?;
-        let rows = Rows::new(&text[start..], header_line, separator);
-        let mut columns = None;
-        rows.visit(|line, header| {
-            columns = report.check(line, header).and_then(|row| Columns::new(row, line, report));
-            false
-        });
+    /// `None` if the columns cannot be told, which has then been reported.
+    pub(super) fn find(text: &'a str, by_vlan: bool, report: &mut Report) -> Option<Self> {
+        let Layout { separator, header, start } = header::find(text, report)?;
+        let columns = match header {
+            Some(header) => read_header(text, header, separator, by_vlan, report)?,
+            None => Columns::standard(),
+        };
+        let header_line = header.map(|header| header.line);
+        let rows = Rows::new(&text[start.offset..], start.line, separator, &columns, header_line);
         for &line in &rows.commented_out {
             report.warn(line, "this row starts with #, so it is a comment and has no plan");
         }
         let usual = rows.widths.iter().max_by_key(|&(&width, &count)| (count, width));
         let usual_width = usual.map_or(0, |(&width, _)| width);
-        Some(Self { columns: columns?, header_line, usual_width, rows })
+        Some(Self { columns, header_line, usual_width, rows })
     }
 
     /// Why a row that fits the header may still have slipped.
@@ -53,6 +47,11 @@ impl<'a> Table<'a> {
             "this row has more cells than most, and a number for its Comment: if a rate or a list \
              of addresses has been split at a comma, put quotes around it",
         )
+    }
+
+    fn repeats_header(&self, row: &StringRecord) -> bool {
+        let rate = self.columns.cell(row, Column::DownloadMax);
+        !rate.starts_with(|first: char| first.is_ascii_digit()) && is_header(row.iter())
     }
 
     /// The file ends within a row that has fewer cells than most.
@@ -68,12 +67,9 @@ impl<'a> Table<'a> {
         mut visitor: impl FnMut(u32, Result<&StringRecord, String>) -> bool,
     ) {
         self.rows.visit(|line, row| match row {
-            _ if line == self.header_line => true,
+            _ if Some(line) == self.header_line => true,
             Ok(row) if is_blank_or_comment(row) => true,
-            Ok(row) if self.columns.swallows_rows(row, self.rows.separator) => visitor(
-                line,
-                Err("a quoted cell runs on into the next row: close its quote".into()),
-            ),
+            Ok(row) if self.repeats_header(row) => visitor(line, Err("this row is a second header".into())),
             Ok(row) if self.is_cut_off(line, row) && self.columns.check_fit(row).is_ok() => visitor(
                 line,
                 Err("the file seems cut off in this row; if it is whole, add a line end".into()),
@@ -106,6 +102,23 @@ impl<'a> Table<'a> {
     }
 }
 
+fn read_header(
+    text: &str,
+    header: Position,
+    separator: u8,
+    by_vlan: bool,
+    report: &mut Report,
+) -> Option<Columns> {
+    let (mut rows, mut columns) = (Rows { separator, ..Rows::default() }, None);
+    rows.push(&text[header.offset..], header.line, None);
+    rows.visit(|line, cells| {
+        let cells = cells.map_err(|cause| report.refuse(line, cause)).ok();
+        columns = cells.and_then(|cells| Columns::new(cells, line, by_vlan, report));
+        false
+    });
+    columns
+}
+
 /// A spreadsheet puts quotes around a comment that holds the separator.
 fn is_blank_or_comment(row: &StringRecord) -> bool {
     match filled_width(row) {
@@ -113,66 +126,6 @@ fn is_blank_or_comment(row: &StringRecord) -> bool {
         1 => row[0].starts_with('#'),
         _ => false,
     }
-}
-
-fn is_ignored(line: &str) -> bool {
-    let line = line.trim_start();
-    line.is_empty() || line.starts_with('#') && !FAILED_FORMULAS.iter().any(|f| line.starts_with(f))
-}
-
-/// The header's offset and line, and the separator.
-fn find_header(text: &str, report: &mut Report) -> Option<(usize, u32, u8)> {
-    let mut separators = SEPARATORS.to_vec();
-    let mut above: Vec<(u32, &str)> = Vec::new();
-    let mut end = 0;
-    for (number, line) in (1..).zip(text.split_inclusive('\n')) {
-        end += line.len();
-        if is_ignored(line) {
-            continue;
-        }
-        if line.len() > MAX_ROW_BYTES || above.len() > MAX_TITLE_LINES {
-            break;
-        }
-        if let [b's', b'e', b'p', b'=', named @ (b'\t' | b'!' | b'#'..=b'~'), ..] =
-            line.trim_start_matches(['"', ' ']).to_ascii_lowercase().as_bytes()
-        {
-            separators.push(*named);
-        }
-        let names = |separator: u8| {
-            line.split(char::from(separator)).take(1000).filter_map(Column::named).count()
-        };
-        if let Some(separator) = separators.iter().copied().max_by_key(|&s| names(s))
-            && names(separator) >= HEADER_NAMES
-        {
-            for &(number, _) in above.iter().filter(|(_, line)| is_subscriber(line, separator)) {
-                report.error(number, "this row is above the header: move it below");
-            }
-            return Some((end - line.len(), number, separator));
-        }
-        above.push((number, line));
-    }
-    report.error(
-        above.first().map_or(1, |&(number, _)| number),
-        "no header: the rows need a line above them that names the columns, such as \
-         Circuit ID,Parent Node,IPv4,IPv6,Download Max Mbps,Upload Max Mbps",
-    );
-    None
-}
-
-/// Tells a subscriber's row from a title: it has many cells, or an address among a few.
-fn is_subscriber(line: &str, separator: u8) -> bool {
-    filled_cells(line, separator).count() >= 7 || has_address(line, separator)
-}
-
-fn has_address(line: &str, separator: u8) -> bool {
-    let is_address =
-        |cell: &str| cell.split('/').next().is_some_and(|a| a.parse::<IpAddr>().is_ok());
-    filled_cells(line, separator).nth(3).is_some() && filled_cells(line, separator).any(is_address)
-}
-
-fn filled_cells(line: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let cells = line.split(char::from(separator)).map(|cell| cell.trim().trim_matches('"'));
-    cells.filter(|cell| !cell.is_empty())
 }
 
 /// Plain CSV, and for each row its first line and any fault that kept it out of the CSV.
@@ -199,7 +152,13 @@ enum Fault {
 }
 
 impl<'a> Rows<'a> {
-    fn new(whole: &'a str, mut line: u32, separator: u8) -> Self {
+    fn new(
+        whole: &'a str,
+        mut line: u32,
+        separator: u8,
+        columns: &Columns,
+        header: Option<u32>,
+    ) -> Self {
         // Memory that is never written to costs nothing.
         let csv = String::with_capacity(whole.len() + 1);
         let (mut rows, mut text) = (Self { csv, separator, ..Self::default() }, whole);
@@ -209,7 +168,7 @@ impl<'a> Rows<'a> {
                 rows.commented_out.extend(has_address(first_line, separator).then_some(line));
                 &text[first_line.len()..]
             } else {
-                rows.push(text, line)
+                rows.push(text, line, Some(columns).filter(|_| Some(line) != header))
             };
             let taken = &text[..text.len() - rest.len()];
             if rows.plain.len() + text.len() == whole.len() && rows.csv == taken {
@@ -222,8 +181,8 @@ impl<'a> Rows<'a> {
         rows
     }
 
-    /// Copies the row that `text` starts with, and returns what follows it.
-    fn push(&mut self, text: &'a str, line: u32) -> &'a str {
+    /// Copies the row that `text` starts with, and returns what follows it. A header has no `columns`.
+    fn push(&mut self, text: &'a str, line: u32, columns: Option<&Columns>) -> &'a str {
         let start = self.csv.len();
         let separator = char::from(self.separator);
         let is_padding = |c: char| c.is_whitespace() && c != separator && c != '\n';
@@ -235,8 +194,14 @@ impl<'a> Rows<'a> {
             rest = rest.trim_start_matches(is_padding);
             let Some(quoted) = quoted_length(rest) else { break Some(Fault::UnclosedQuote) };
             let end = quoted + cell_end(&rest[quoted..]);
-            // Text right after a quote on a later line shows that it opens a cell of that line.
-            if rest[..quoted].contains('\n') && !rest[quoted..end].trim().is_empty() {
+            // A quote that opens a cell of a later line, or ends one, does not close this one. So
+            // a stray quote costs only its own row.
+            let swallows_rows = |columns: &Columns| {
+                columns.swallows_rows(width - 1, &rest[..quoted], self.separator)
+            };
+            if rest[..quoted].contains('\n')
+                && (!rest[quoted..end].trim().is_empty() || columns.is_some_and(swallows_rows))
+            {
                 break Some(Fault::UnclosedQuote);
             }
             self.csv.push_str(&rest[..end]);
@@ -255,7 +220,7 @@ impl<'a> Rows<'a> {
         } else {
             self.csv.push('\n');
         }
-        if !self.places.is_empty() {
+        if columns.is_some() {
             *self.widths.entry(width).or_default() += 1;
         }
         self.unended = rest.is_empty().then_some(line);

@@ -46,9 +46,10 @@ fn answer(request: &Request, engine: &Engine, config: &Path) -> Result<Value, St
             json!(signalling::add(engine, link, reservation)?)
         }
         Request::RemoveReservation { link, id } => json!(signalling::remove(engine, link, *id)?),
-        Request::Reload => {
-            let warnings =
-                engine.reload(config).map_err(|error| format!("nothing was changed: {error}"))?;
+        &Request::Reload { force } => {
+            let warnings = engine
+                .reload(config, force)
+                .map_err(|error| format!("nothing was changed: {error}"))?;
             json!(Reloaded { subscribers: engine.running().inventory.circuits.len(), warnings })
         }
     })

@@ -4,6 +4,7 @@ use weir_protocol::control::{LinkStatus, PortStatus, Status, UnknownAddress};
 
 use crate::engine::{Engine, FlowCounts, LinkReport, PortReport, Running, RunningLink};
 
+const FILE_WARNINGS_SHOWN: usize = 10;
 const UNKNOWN_ADDRESSES_SHOWN: usize = 20;
 
 fn port_status(PortReport { name, driver, link, stats, unclaimed }: &PortReport) -> PortStatus {
@@ -68,6 +69,14 @@ pub(super) fn status_with_links(
         sites: running.inventory.sites.len(),
         subscribers: running.inventory.circuits.len(),
         subscribers_from_last_good: reloads.on_last_good,
+        bad_rows: running.inventory.bad_rows,
+        file_warnings: running
+            .inventory
+            .warnings
+            .iter()
+            .take(FILE_WARNINGS_SHOWN)
+            .cloned()
+            .collect(),
         unknown_addresses: unknown
             .map(|(address, bytes)| UnknownAddress { address, bytes })
             .collect(),

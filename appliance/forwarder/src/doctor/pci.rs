@@ -123,7 +123,7 @@ fn survey() -> Vec<Finding> {
     let mut findings = Vec::from_iter(nics.iter().map(|address| {
         let mut words = vec![driver(address).unwrap_or("no driver".into())];
         words.extend(names(format!("{DEVICES}/{address}/net")));
-        let whose = if is_ready(address) { "DPDK can use it" } else { "DPDK cannot use it so" };
+        let whose = if is_ready(address) { "DPDK can use it" } else { "bind it anew if weir is to use it" };
         Verdict::Ok.on("driver", format!("{address} is bound to {}; {whose}", words.join(", as ")))
     }));
     if !nics.iter().any(is_ready) {

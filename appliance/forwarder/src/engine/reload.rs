@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
-use anyhow::{Result, ensure};
-use weir_files::config::{Config, LinkSubscribers, UnknownPolicy, link_error, oversold_warnings};
+use anyhow::Result;
+use weir_files::config::{Config, LinkSubscribers, link_error, oversold_warnings};
 use weir_files::libreqos::Inventory;
 use weir_files::text::{first_faults, printable};
 use weir_pipeline::{Egress, Ingress, Link};
@@ -40,9 +40,10 @@ struct Successor {
 
 impl Engine {
     /// Reads the configuration at `path` again and returns any warnings. An error changes nothing.
-    pub(crate) fn reload(&self, path: &Path) -> Result<Vec<String>, String> {
+    pub(crate) fn reload(&self, path: &Path, force: bool) -> Result<Vec<String>, String> {
         let _one_at_a_time = lock(&self.reloading);
-        let result = self.read_and_apply(path).map_err(|error| first_faults(&format!("{error:#}")));
+        let result =
+            self.read_and_apply(path, force).map_err(|error| first_faults(&format!("{error:#}")));
         match &result {
             Ok(warnings) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -62,17 +63,12 @@ impl Engine {
         result
     }
 
-    fn read_and_apply(&self, path: &Path) -> Result<Vec<String>> {
+    fn read_and_apply(&self, path: &Path, force: bool) -> Result<Vec<String>> {
         let config = Arc::new(Config::load(path)?);
         self.running().config.check_reload(&config)?;
-        let files = SubscriberFiles::read(path, &config)?;
-        let drops_unknown = matches!(&config.subscribers, Some(table) if matches!(table.unknown, UnknownPolicy::Drop));
-        ensure!(
-            !(drops_unknown && files.inventory.circuits.is_empty())
-                || self.running().inventory.circuits.is_empty(),
-            "the subscriber file is empty and `unknown` is \"drop\", which would cut everyone off; \
-             if that is meant, restart weir"
-        );
+        let in_force = Arc::clone(&self.running().inventory);
+        let files = SubscriberFiles::read(path, &config, &in_force, force)?;
+        drop(in_force);
         self.apply(config, Arc::clone(&files.inventory))?;
         let mut warnings = files.keep();
         warnings.extend(self.running().warnings());

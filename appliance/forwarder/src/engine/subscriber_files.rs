@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tempfile::NamedTempFile;
-use weir_files::config::{Config, LastGood};
-use weir_files::libreqos::{self, Inventory};
+use weir_files::config::{Config, LastGood, Loader};
+use weir_files::libreqos::{Inventory, Sources};
 use weir_files::text::first_faults;
 
 use crate::dpdk::ReleaseHeap;
@@ -22,24 +22,45 @@ pub(crate) struct SubscriberFiles {
 }
 
 impl SubscriberFiles {
-    /// `path` is that of `config`.
-    pub(super) fn read(path: &Path, config: &Config) -> Result<Self> {
-        let Some(settings) = &config.subscribers else { return Ok(Self::default()) };
-        // Made first, so that it follows the parser's memory, and files that fail.
-        let _release = ReleaseHeap;
-        let sources = settings.read_sources()?;
-        let inventory = Arc::new(libreqos::parse(&sources)?);
-        // A failed export can leave just the header.
-        let copy = LastGood::of(path, settings);
-        let fresh = (!inventory.circuits.is_empty()).then(|| (copy.stage(&sources), copy));
-        Ok(Self { inventory, is_last_good: false, fresh, _release: ReleaseHeap })
+    /// For a reload. `path` is that of `config`. `force` takes files that lack most of `in_force`, or
+    /// have many bad rows.
+    pub(super) fn read(
+        path: &Path,
+        config: &Config,
+        in_force: &Inventory,
+        force: bool,
+    ) -> Result<Self> {
+        let Some(loader) = config.loader(path) else { return Ok(Self::default()) };
+        Self::load(&loader, force, |next| {
+            if force { Ok(()) } else { loader.check_against(in_force, next) }
+        })
     }
 
+    fn load(
+        loader: &Loader,
+        force: bool,
+        check: impl FnOnce((&Sources, &Inventory)) -> Result<()>,
+    ) -> Result<Self> {
+        // Made first, so that it follows the parser's memory, and files that fail.
+        let _release = ReleaseHeap;
+        let (sources, inventory) = loader.load(force)?;
+        check((&sources, &inventory))?;
+        // A failed export can leave just the header, which a small network's reload accepts.
+        let (copy, is_kept) = (loader.last_good.clone(), force || !inventory.circuits.is_empty());
+        let fresh = is_kept.then(|| (copy.stage(&sources), copy));
+        Ok(Self {
+            inventory: Arc::new(inventory),
+            is_last_good: false,
+            fresh,
+            _release: ReleaseHeap,
+        })
+    }
+
+    /// For a start.
     pub(crate) fn read_or_last_good(path: &Path, config: &Config) -> Result<Self> {
-        Self::read(path, config).or_else(|error| {
-            let Some(settings) = &config.subscribers else { return Err(error) };
-            let copy = LastGood::of(path, settings);
-            let Ok(inventory) = copy.read().and_then(|sources| libreqos::parse(&sources)) else {
+        let Some(loader) = config.loader(path) else { return Ok(Self::default()) };
+        Self::load(&loader, false, |next| loader.check_against_last_good(next)).or_else(|error| {
+            let (Ok(inventory), copy) = (loader.load_last_good(), &loader.last_good) else {
                 return Err(error);
             };
             tracing::error!(

@@ -29,7 +29,10 @@ pub const VERSION: u64 = 1;
 #[serde(tag = "command", rename_all = "kebab-case")]
 pub enum Request {
     Status,
-    Reload,
+    Reload {
+        #[serde(default)]
+        force: bool,
+    },
     Top,
     Flows(FlowFilter),
     /// By circuit ID, name or address.

@@ -20,6 +20,12 @@ pub struct Status {
     pub sites: usize,
     pub subscribers: usize,
     pub subscribers_from_last_good: bool,
+    /// Rows and nodes of the subscriber files that were skipped, or used only in part.
+    #[serde(default)]
+    pub bad_rows: usize,
+    /// The first few messages about the files, those about bad rows ahead of the warnings.
+    #[serde(default)]
+    pub file_warnings: Vec<String>,
     /// The busiest first.
     pub unknown_addresses: Vec<UnknownAddress>,
     pub reloads: u64,

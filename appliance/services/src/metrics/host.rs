@@ -43,6 +43,11 @@ pub(super) fn collect(scrape: &Scrape, families: &mut Families) {
         timestamp(scrape.configuration_loaded),
     );
     add("weir_subscribers", "Subscribers in force.", status.subscribers as f64);
+    add(
+        "weir_subscribers_bad_rows",
+        "Rows and nodes of the files in force that were skipped, or used only in part.",
+        status.bad_rows as f64,
+    );
     add("weir_sites", "Sites in force.", status.sites as f64);
     add("weir_prefixes", "Subscribers' addresses and prefixes in force.", scrape.prefixes as f64);
     add("process_start_time_seconds", "When weir began to forward.", timestamp(scrape.started));

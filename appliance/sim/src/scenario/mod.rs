@@ -100,7 +100,8 @@ impl Origin<'_> {
     }
 
     fn inventory(self, settings: &SubscriberSettings) -> Result<Inventory> {
-        let Self::BuiltIn(built_in) = self else { return settings.load() };
+        let parse = |sources| libreqos::parse(&sources, settings.options(|_| None));
+        let Self::BuiltIn(built_in) = self else { return parse(settings.read_sources()?) };
         let read = |path: &Path| {
             let file = built_in.files.iter().find(|(name, _)| Path::new(name) == path);
             let (name, text) = file.context("a built-in scenario lacks one of its files")?;
@@ -108,7 +109,7 @@ impl Origin<'_> {
         };
         let (devices_name, devices) = read(&settings.file)?;
         let network = settings.network.as_deref().map(read).transpose()?;
-        libreqos::parse(&Sources { devices_name, devices, network })
+        parse(Sources { devices_name, devices, network, code_page: None })
     }
 }
 

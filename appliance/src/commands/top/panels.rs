@@ -65,6 +65,8 @@ pub(super) fn alarms(status: &Status) -> Vec<String> {
     alarms.extend(
         status.subscribers_from_last_good.then(|| "the subscriber files are BROKEN".into()),
     );
+    alarms
+        .extend((status.bad_rows > 0).then(|| format!("BAD subscriber rows: {}", status.bad_rows)));
     alarms.extend(status.services.as_ref().and_then(|services| match services.state {
         ServicesState::Running => None,
         ServicesState::Unresponsive => Some("the services process DOES NOT ANSWER".into()),

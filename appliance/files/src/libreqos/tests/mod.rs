@@ -1,18 +1,27 @@
-//! Both files, read whole.
+//! Both files, read whole. Here they are read strictly, so that every fault is an error.
+
+mod bad_rows;
+mod encodings;
+
+use std::path::Path;
 
 use super::inventory::Site;
 use super::*;
 use crate::mutation::mutants;
 
-const DEVICES: &str = include_str!("../../../../configs/ShapedDevices.csv");
-const NETWORK: &str = include_str!("../../../../configs/network.json");
+const DEVICES: &str = include_str!("../../../../../configs/ShapedDevices.csv");
+const NETWORK: &str = include_str!("../../../../../configs/network.json");
 const HEADER: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,MAC,IPv4,IPv6,\
                       Download Min,Upload Min,Download Max,Upload Max,Comment";
 const SHORT: &str = "Circuit ID,Parent Node,IPv4,Download Min,Download Max,Upload Max,Comment";
 
-fn load(devices: &str, network: Option<&str>) -> Result<Inventory> {
+fn load_with(devices: &str, network: Option<&str>, options: Options) -> Result<Inventory> {
     let network = network.map(|text| ("n".into(), text.into()));
-    parse(&Sources { devices_name: "d".into(), devices: devices.into(), network })
+    parse(&Sources::decode(("d".into(), devices.into()), network)?, options)
+}
+
+fn load(devices: &str, network: Option<&str>) -> Result<Inventory> {
+    load_with(devices, network, Options { tolerance: Tolerance::Strict, ..Options::default() })
 }
 
 fn limits(min_kbps: u64, max_kbps: u64) -> Limits {
@@ -37,7 +46,9 @@ fn the_samples_mean_what_they_say() {
     let configs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs");
     let files =
         Sources::read(&configs.join("ShapedDevices.csv"), Some(&configs.join("network.json")));
-    let Inventory { sites, circuits, warnings } = parse(&files.unwrap()).unwrap();
+    let Inventory { sites, circuits, warnings, .. } =
+        parse(&files.unwrap(), Options { link_bps: [Some(u64::MAX); 2], ..Options::default() })
+            .unwrap();
     assert_eq!(warnings, [""; 0]);
     let tree: Vec<_> = sites.iter().map(|site: &Site| (&*site.name, site.parent)).collect();
     assert_eq!(
@@ -73,6 +84,9 @@ fn every_layout_and_dialect_gives_the_same_circuit() {
     let files = [
         format!("{HEADER}\n{row},\n"),
         format!("{HEADER}\n{row}"),
+        format!("{row},\n"),
+        format!("Export of May\n\n{row}\n"),
+        format!("{european}\n"),
         format!("{HEADER}\n{row},,cake,,\n"),
         format!("{HEADER},sqm\n{row},\"two\n# \"\"lines\"\"\",FQ_CODEL/\n"),
         format!("{}\n{row}", HEADER.replace("Min", "Min Mbps").replace("Max", "Max (Mbit/s)")),
@@ -127,7 +141,7 @@ fn every_bad_row_is_listed_on_its_physical_line() {
         (",Hill,,1,5,5,", "Circuit ID is empty"),
         ("k,Hill,010.0.0.1,-1,5,5,", "prefix; also Download Min \"-1\" is below"),
         ("l,\x1b[2J,,1,5,5,", r"\u{1b}[2J"),
-        ("m,Hill,,1,5,5,\"stray\nn,Hill,,1,5,5,dish 12\"", "runs on into the next row"),
+        ("m,Hill,,1,5,5,\"stray\nn,Hill,,1,5,5,dish 12\"", "not closed"),
     ];
     let body = rows.map(|(row, _)| row).join("\n");
     let file = format!("# note\n{SHORT}\n\na,Hill,192.0.2.1,1,5,5,\"two\nlines\"\n\n{body}");
@@ -139,7 +153,7 @@ fn every_bad_row_is_listed_on_its_physical_line() {
 #[test]
 fn a_header_must_come_first_and_be_whole() {
     let row = "a,,192.0.2.1,1,5,5,";
-    assert_errors("", None, &[("d:1", "no header")]);
+    assert_errors("", None, &[("d:1", "is empty")]);
     assert_errors(&format!("\n{row}"), None, &[("d:2", "no header")]);
     assert_errors(&format!("{row}\n{SHORT}"), None, &[("d:1", "above the header")]);
     assert_errors(&format!("{SHORT},ipv4"), None, &[("d:1", "IPv4 twice")]);
@@ -188,8 +202,8 @@ fn virtual_nodes_aliases_and_ids_lead_to_real_sites() {
         "A": {"name": "Alias", "downloadBandwidthMbps": "2.5", "uploadBandwidthMbps": 0,
               "notes": {"x": 1}, "uploadBandwidth": 5, "children": {"V": {"virtual": true, "children": {"B": {"id": 9}}}}}}}}"#;
     let file = "Circuit ID,Parent Node,id,IPv6,Download Max,Upload Max\n\
-                1,Top,,::1,1,1\n2,Alias,,::2,1,1\n3,V,gone,::3,1,1\n4,,9,::4,1,1\n5,None,,::5,1,1";
-    let Inventory { sites, circuits, warnings } = load(file, Some(network)).unwrap();
+                1,Top,,::6,1,1\n2,Alias,,::2,1,1\n3,V,gone,::3,1,1\n4,,9,::4,1,1\n5,None,,::5,1,1";
+    let Inventory { sites, circuits, warnings, .. } = load(file, Some(network)).unwrap();
     assert_eq!((sites.len(), sites[1].parent), (2, Some(0)));
     assert_eq!((sites[0].download, sites[0].upload.max_bps), (limits(0, 2500), None));
     let places: Vec<_> = circuits.iter().map(|circuit| circuit.site).collect();
@@ -211,11 +225,14 @@ fn faults_of_both_files_are_listed_together() {
         ("n:3", "not a number"),
         ("n:4", "twice"),
         ("n:5", "object"),
-        row,
+        ("d:2", "unknown parent"),
     ];
     assert_errors(&devices, Some(network), &expected);
     let reserved = r#"{"D": {}, "(unknown)": {}}"#;
     assert_errors(&devices, Some(reserved), &[("n:1", "rename it"), row]);
+    assert_errors(&devices, Some("[1]"), &[("n:1", "one object"), row]);
+    assert_errors(&devices, Some("{\"A\": {"), &[("n:1", "cut off"), row]);
+    assert!(load(SHORT, Some(" [ ]")).is_ok());
     assert_errors(&devices, Some(" "), &[("n:1", "empty"), row]);
     assert_errors(&devices, Some("{\n\"A\": {},\n}"), &[("n:3", "trailing comma"), row]);
 }
@@ -239,7 +256,11 @@ fn the_tree_has_limits() {
 
 #[test]
 fn damaged_files_are_refused_by_line_or_are_consistent() {
-    let check = |devices: &str, network: &str| match load(devices, Some(network)) {
+    let check = |devices: &str, network: &str| match load_with(
+        devices,
+        Some(network),
+        Options::default(),
+    ) {
         Ok(Inventory { sites, circuits, .. }) => {
             assert!((0..).zip(&sites).all(|(index, site)| site.parent < Some(index)));
             for circuit in circuits {
@@ -248,7 +269,7 @@ fn damaged_files_are_refused_by_line_or_are_consistent() {
             }
         }
         Err(error) => {
-            let list = error.to_string();
+            let list = format!("{error:#}");
             assert!(list.lines().all(|l| l.starts_with("d:") || l.starts_with("n:")), "{list}");
         }
     };

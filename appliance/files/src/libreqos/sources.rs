@@ -1,0 +1,62 @@
+//! Reads and decodes the two files.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::code_page::{detect, json_strings};
+use crate::text::{decode_export, path_name, read_bytes};
+
+const MAX_FILE_BYTES: u64 = 256 << 20;
+
+/// The decoded files, with the names that messages give them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sources {
+    pub devices_name: String,
+    pub devices: String,
+    /// The name and the text.
+    pub network: Option<(String, String)>,
+    /// The legacy code page that a file was read in, if any.
+    #[serde(skip)]
+    pub code_page: Option<&'static str>,
+}
+
+impl Sources {
+    pub(crate) fn read(devices: &Path, network: Option<&Path>) -> Result<Self> {
+        let read = |path| {
+            let name = path_name(path);
+            anyhow::Ok((name.clone(), read_bytes(path, MAX_FILE_BYTES).context(name)?))
+        };
+        Self::decode(read(devices)?, network.map(read).transpose()?)
+    }
+
+    /// Each file is its name and its bytes.
+    pub fn decode(devices: (String, Vec<u8>), network: Option<(String, Vec<u8>)>) -> Result<Self> {
+        let (devices_name, devices_bytes) = devices;
+        let (mut code_page, mut tree_code_page) = (None, None);
+        let decode_tree = |(name, bytes): (String, Vec<u8>)| {
+            let text = decode_export(&bytes, |legacy| {
+                *tree_code_page.insert(match str::from_utf8(&devices_bytes) {
+                    Ok(rows) => detect(legacy, rows),
+                    // The same program has written both, and the rows are more to guess from.
+                    Err(_) => detect(&[legacy, b"\n", &devices_bytes].concat(), ""),
+                })
+            });
+            anyhow::Ok((name.clone(), text.context(name)?))
+        };
+        let network = network.map(decode_tree).transpose()?;
+        let devices = decode_export(&devices_bytes, |legacy| {
+            let names = network.as_ref().map(|(_, json)| json_strings(json));
+            *code_page.insert(detect(legacy, &names.unwrap_or_default()))
+        });
+        let devices = devices.with_context(|| devices_name.clone())?;
+        let code_page = code_page.or(tree_code_page).map(|encoding| encoding.name());
+        Ok(Self { devices_name, devices, network, code_page })
+    }
+
+    pub fn has_same_text(&self, other: &Self) -> bool {
+        let tree = |sources: &Self| sources.network.clone().map(|(_, text)| text);
+        self.devices == other.devices && tree(self) == tree(other)
+    }
+}
