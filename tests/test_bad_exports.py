@@ -56,7 +56,9 @@ def test_a_bad_row_stops_nobody_and_is_shown(appliance, config, folder):
     [(49, 0, "51 of the 100 subscribers are gone"), (100, 20, "20 of its 100 rows are bad")],
     ids=["short", "bad"],
 )
-def test_a_failed_export_is_refused_until_it_is_forced(appliance, config, folder, count, bad, cause):
+def test_a_failed_export_is_refused_until_it_is_forced(
+    appliance, config, folder, count, bad, cause
+):
     with appliance(config) as weir:
         export(folder, count, bad)
         refused = weir.command("reload")
