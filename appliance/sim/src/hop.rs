@@ -84,7 +84,7 @@ impl<'a, T> Hop<'a, T> {
         })
     }
 
-    /// When the first bit leaves of a frame that is sent at `time`. Those of one burst leave in turn.
+    /// When the first bit leaves of a frame that is sent at `time`. Those of one burst follow each other.
     pub(super) fn put_on_wire(&mut self, time: Nanos, sending: Nanos) -> Nanos {
         let start = if self.is_polled { time.max(self.wire_free) } else { time };
         self.wire_free = start + sending;

@@ -1,4 +1,4 @@
-//! Brings the flows of one `[flows.NAME]` table into being, each with its own addresses and frames.
+//! Makes the flows of one `[flows.NAME]` table, each with its own addresses and frames.
 
 use std::net::SocketAddr;
 
@@ -21,7 +21,7 @@ pub(super) struct Population {
 }
 
 impl Population {
-    /// The sequence hangs on the name, so that a table's traffic is the same in every variant.
+    /// The random numbers depend on the table's name alone, so that a table's traffic is the same in every variant.
     pub(super) fn new(flow: &Flow, seed: u64) -> Self {
         Self { rng: Rng::with_seed(seed_for(&flow.name, seed)), born: 0 }
     }

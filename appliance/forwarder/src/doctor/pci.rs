@@ -25,7 +25,7 @@ fn is_mellanox(address: &str) -> bool {
 
 pub(super) fn check(subject: &Subject) -> Vec<Finding> {
     if subject.config.is_none() {
-        return [iommu(Verdict::Warning)].into_iter().chain(survey()).collect();
+        return [iommu(Verdict::Warning)].into_iter().chain(list_nics()).collect();
     }
     let nics = Vec::from_iter(subject.ports().filter(|(_, device)| device.is_pci()));
     let addresses = nics.iter().map(|(_, device)| device.name());
@@ -113,7 +113,7 @@ fn binding(port: &str, device: &Device) -> Finding {
 }
 
 /// Lists the NICs. Which of them carries the operator's own session is not for weir to guess.
-fn survey() -> Vec<Finding> {
+fn list_nics() -> Vec<Finding> {
     let is_nic =
         |address: &String| text(format!("{DEVICES}/{address}/class")).starts_with(ETHERNET_CLASS);
     let nics = Vec::from_iter(names(DEVICES).into_iter().filter(is_nic));
@@ -123,7 +123,8 @@ fn survey() -> Vec<Finding> {
     let mut findings = Vec::from_iter(nics.iter().map(|address| {
         let mut words = vec![driver(address).unwrap_or("no driver".into())];
         words.extend(names(format!("{DEVICES}/{address}/net")));
-        let whose = if is_ready(address) { "DPDK can use it" } else { "bind it anew if weir is to use it" };
+        let whose =
+            if is_ready(address) { "DPDK can use it" } else { "bind it anew if weir is to use it" };
         Verdict::Ok.on("driver", format!("{address} is bound to {}; {whose}", words.join(", as ")))
     }));
     if !nics.iter().any(is_ready) {

@@ -48,7 +48,7 @@ impl Eal {
             device::interface(device)?;
         }
 
-        let prefix = Prefix::claim(settings.file_prefix.as_deref())?;
+        let prefix = Prefix::lock(settings.file_prefix.as_deref())?;
         let demand = settings.demand();
         let can_share = host::is_root() && prefix.has_folder();
         let supply = Supply {

@@ -1,7 +1,7 @@
 //! DPDK's interrupt thread. Left alone, it serves drivers' events even while their ports
 //! close and after the EAL has unmapped the memory that they use.
 
-/// There is no way back. A driver that waits for the thread, as iavf does, is slow to close afterwards.
+/// The thread cannot be started again. A driver that waits for the thread, as iavf does, is slow to close afterwards.
 ///
 /// # Safety
 /// The EAL is running.

@@ -12,7 +12,7 @@ const SERVICE_TAG: [u8; 2] = [0x88, 0xa8];
 
 const _: () = assert!(size_of::<Handle>() == size_of::<*mut weir_mbuf>());
 
-/// The right to use handles.
+/// Reads, changes and frees mbufs by their handles. Whoever makes one promises that they are valid.
 pub(crate) struct Mbufs(());
 
 #[inline]

@@ -30,7 +30,7 @@ const SLOT_STEP: u32 = 1024;
 /// The kernel offers a frame that its device refuses for ever, ahead of all others. A busy device
 /// soon takes it, so one that is refused for this long is given up.
 const PATIENCE: Duration = Duration::from_millis(10);
-/// For this long afterwards, there is no waiting for a refused frame that is as long.
+/// For this long after giving up on a frame, a refused one of that length or more is given up at once.
 const IMPATIENT_FOR: Duration = Duration::from_secs(1);
 
 /// The driver refuses a pool whose mbufs are smaller than this.
@@ -284,7 +284,7 @@ impl Cursor {
         // SAFETY: no buffer is passed.
         let offer_again =
             || unsafe { libc::send(rings.socket.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) };
-        // The first may only clear an old error.
+        // The first call may do no more than clear the socket's last error.
         offer_again();
         for _ in 0..=BURST {
             let is_refused = offer_again() < 0

@@ -22,10 +22,10 @@ use super::port_plan::{PortSettings, STANDARD_MTU, frame_sizes_of_kernel_interfa
 use super::queue::{Queue, RxQueue, TxQueue};
 use super::queue_guard::QueueGuard;
 
-/// It fills only a power of two of an mbuf, so it chains jumbo frames that would have fitted. Unless
+/// This driver fills only a power of two of an mbuf, so it chains jumbo frames that would have fitted. Unless
 /// told to expect chains, other ports' vector paths would send only their start.
 const CHAINS_UNASKED: &CStr = c"net_e1000_em";
-/// It has no call to set its link, and powers its PHY down when it stops.
+/// This driver has no call to set its link, and powers its PHY down when it stops.
 const DROPS_LINK_BY_STOPPING: &str = "net_e1000_em";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

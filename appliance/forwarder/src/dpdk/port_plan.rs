@@ -19,10 +19,10 @@ const LONGEST_IN_SOFTWARE: u32 = 16_128;
 /// For a direction that is not used. Not every driver starts without a queue.
 const IDLE_DESCRIPTORS: u16 = 128;
 
-/// These carry any frame and any chain, whatever MTU they report.
+/// These drivers carry any frame and any chain, whatever MTU they report.
 const WITHOUT_MTU: [&str; 6] =
     ["net_af_packet", "net_memif", "net_null", "net_pcap", "net_ring", "net_vhost"];
-/// These need as many receive as transmit queues.
+/// These drivers need as many receive as transmit queues.
 const PAIRED_QUEUES: [&str; 5] =
     ["net_af_xdp", "net_ring", "net_tap", "net_virtio", "net_virtio_user"];
 /// The peer decides how many queues work, and frames sent on the others would never leave.

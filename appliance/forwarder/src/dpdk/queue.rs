@@ -53,7 +53,7 @@ impl RxQueue {
 
 pub(crate) struct TxQueue {
     pub(super) queue: Queue,
-    /// The last offer was not all taken, so the next is likely to be of frames that are warm.
+    /// The port refused a part of the last burst. Those frames come again, and are still in the cache.
     pub(super) was_full: bool,
 }
 

@@ -8,10 +8,10 @@ use dpdk_sys::{WEIR_RSS_L3_DST_ONLY_BIT, WEIR_RSS_L3_SRC_ONLY_BIT, WEIR_RSS_RULE
 const IP: u64 = dpdk_sys::WEIR_RSS_IP as u64;
 const TCP_AND_UDP: u64 = (dpdk_sys::WEIR_RSS_TCP | dpdk_sys::WEIR_RSS_UDP) as u64;
 
-/// These hash TCP and UDP as plain IP unless they are named, and add the ports if they are. Others
+/// These drivers hash TCP and UDP as plain IP unless they are named, and add the ports if they are. Others
 /// hash only the packet types that are named, and leave the ports out when given one address.
 const PORTS_IF_NAMED: [&str; 4] = ["mlx5_pci", "mlx5_auxiliary", "net_cn9k", "net_cn10k"];
-/// These take one address only in flow rules, and refuse a rule that they cannot keep. i40e takes
+/// These drivers take one address only in flow rules, and refuse a rule that they cannot keep. i40e takes
 /// the same rules, but into registers that all the ports of a card share (`GLQF_HASH_INSET`): the
 /// port for the other direction would then hash by the far end's address.
 const BY_FLOW_RULES: [&str; 2] = ["net_ice", "net_iavf"];

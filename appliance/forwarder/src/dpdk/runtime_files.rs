@@ -37,7 +37,7 @@ fn entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
     fs::read_dir(folder).into_iter().flatten().flatten()
 }
 
-/// A claim on a prefix. Dropping it removes the prefix's files.
+/// A prefix that this process has locked. Dropping it removes the prefix's files.
 pub(super) struct Prefix {
     pub(super) name: String,
     held: Option<(PathBuf, File)>,
@@ -45,7 +45,7 @@ pub(super) struct Prefix {
 
 impl Prefix {
     /// Also clears up after any weir that was killed, whose files would keep their huge pages.
-    pub(super) fn claim(wanted: Option<&str>) -> Result<Self> {
+    pub(super) fn lock(wanted: Option<&str>) -> Result<Self> {
         let base = base_folder();
         for entry in
             entries(&base).filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
@@ -75,7 +75,7 @@ impl Prefix {
         );
         let in_use =
             || format!("the file prefix {name} is in use: stop its user, or choose another");
-        // What the sweep above left there is some other program's.
+        // Dead weirs' files were removed above, so any that remain belong to another program.
         ensure!(entries(&base.join(name)).next().is_none(), in_use());
         match Self::try_claim(&base, name.to_owned()) {
             Ok(Some(prefix)) => Ok(prefix),
@@ -110,7 +110,7 @@ impl Drop for Prefix {
         // The lock goes last, so that nothing of the next holder's is removed.
         let _ = fs::remove_file(folder.join(LOCK_FILE));
         let _ = fs::remove_dir(folder);
-        // Left in /tmp, it would shut out other users.
+        // In /tmp, a folder that this user left behind would keep other users' DPDK from starting.
         if !host::is_root() {
             let _ = folder.parent().map(fs::remove_dir);
         }

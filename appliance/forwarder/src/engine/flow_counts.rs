@@ -8,7 +8,7 @@ use weir_pipeline::{FlowKey, Nanos, WaitingFlows};
 use super::flows::subscriber_of;
 use super::running::{Running, RunningLink};
 
-/// So many flows and subscribers are named, those who have waited longest.
+/// How many of the flows and subscribers that have waited longest are listed.
 const MOST_NAMED: usize = 100;
 
 #[derive(Clone, Default)]

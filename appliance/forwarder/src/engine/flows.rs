@@ -55,7 +55,7 @@ impl Samples {
     fn add(&mut self, fresh: impl IntoIterator<Item = (FlowKey, u64)>, now: Nanos) {
         let span = self.read_at.replace(now).map(|earlier| now - earlier);
         let Some(span) = span.filter(|&span| span <= MEMORY) else {
-            // They were gathered while nobody looked, and say nothing of the present.
+            // After a pause the samples are of unknown age, so they are thrown away.
             *self = Self { read_at: Some(now), ..Self::default() };
             return;
         };

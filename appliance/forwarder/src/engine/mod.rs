@@ -54,7 +54,7 @@ const SLEEPING_SLACK: Nanos = Nanos::from_micros(150);
 pub(crate) struct Engine {
     reloading: Mutex<()>,
     running: RwLock<Running>,
-    /// Those of `running`, for asking after them whoever holds its lock.
+    /// The same as in `running`, so that the watchdog can reach them while a reload holds that lock.
     cores: Arc<[RunningCore]>,
     watch: Mutex<Watch>,
     signalling: Mutex<Signalling>,

@@ -30,7 +30,7 @@ pub(super) struct RunningCore {
     pub(super) handle: CoreHandle<Core>,
 }
 
-/// A restart is better than a black hole.
+/// Ends the process, so that systemd restarts it. Otherwise traffic would vanish for good.
 pub(super) fn end_for_restart(cause: &str) -> ! {
     tracing::error!("{cause}; ending, to be restarted");
     // Exit handlers could wait for a hung core or a dead device.

@@ -62,7 +62,7 @@ impl Signalling {
     }
 
     pub(super) fn reconfigure(&mut self, config: &Config, running: &Running) -> Result<()> {
-        // Held, so that it is not a core that frees it.
+        // The last reference is kept here, since a packet core must not free memory.
         let old = self.tap.clone();
         self.configure(config)?;
         if old.is_some() || self.tap.is_some() {

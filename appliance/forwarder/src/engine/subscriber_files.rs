@@ -41,7 +41,7 @@ impl SubscriberFiles {
         force: bool,
         check: impl FnOnce((&Sources, &Inventory)) -> Result<()>,
     ) -> Result<Self> {
-        // Made first, so that it follows the parser's memory, and files that fail.
+        // Declared first, so that it is dropped last and returns the parser's memory, even on an error.
         let _release = ReleaseHeap;
         let (sources, inventory) = loader.load(force)?;
         check((&sources, &inventory))?;

@@ -44,7 +44,7 @@ pub(super) struct Watch {
     /// The ports whose link could not be set at the last try, which the log has told once.
     links_stuck: Vec<bool>,
     flow_counts: Option<(Instant, Vec<FlowCounts>)>,
-    /// The bytes of the busiest, since the start.
+    /// The busiest addresses that belong to no subscriber, and their bytes since the start.
     unknown_addresses: HashMap<IpAddr, u64>,
 }
 

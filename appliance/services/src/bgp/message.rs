@@ -42,7 +42,7 @@ impl Fault {
     pub(super) const BAD_OPTIONAL_ATTRIBUTE: (u8, u8) = (3, 9);
     pub(super) const BAD_NETWORK: (u8, u8) = (3, 10);
     pub(super) const HOLD_TIMER_EXPIRED: (u8, u8) = (4, 0);
-    pub(super) const OUT_OF_TURN: (u8, u8) = (5, 0);
+    pub(super) const FSM_ERROR: (u8, u8) = (5, 0);
     pub(super) const TOO_MANY_PREFIXES: (u8, u8) = (6, 1);
     pub(super) const SHUTDOWN: (u8, u8) = (6, 2);
     pub(super) const DECONFIGURED: (u8, u8) = (6, 3);

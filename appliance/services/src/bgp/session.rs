@@ -111,7 +111,7 @@ impl Session {
                 (message::UPDATE, body) => Update::decode(&body, dialect)?,
                 // There is nothing to announce, and so nothing to refresh.
                 (message::KEEPALIVE | message::ROUTE_REFRESH, _) => continue,
-                (kind, _) => return Err(out_of_turn(kind)),
+                (kind, _) => return Err(unexpected_message(kind)),
             };
             let neighbour = &self.neighbour;
             let malformed = update.malformed.is_some();
@@ -134,7 +134,7 @@ impl Session {
 
     fn expect(&mut self, expected: u8) -> Result<Bytes, End> {
         let (kind, body) = self.next_message()?;
-        if kind == expected { Ok(body) } else { Err(out_of_turn(kind)) }
+        if kind == expected { Ok(body) } else { Err(unexpected_message(kind)) }
     }
 
     /// Waits for a whole message, sending keepalives meanwhile.
@@ -193,8 +193,9 @@ impl Session {
     }
 }
 
-fn out_of_turn(kind: u8) -> End {
-    Fault::new(Fault::OUT_OF_TURN, format!("a message of type {kind} came out of turn")).into()
+fn unexpected_message(kind: u8) -> End {
+    Fault::new(Fault::FSM_ERROR, format!("a message of type {kind} was not expected in this state"))
+        .into()
 }
 
 fn check_open(open: &Open, terms: &Terms) -> Result<(), Fault> {

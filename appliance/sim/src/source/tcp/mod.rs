@@ -199,7 +199,8 @@ impl<'a> Connection<'a> {
             }
             State::FastRecovery | State::Reduced => {}
             State::Open | State::TimedOut if had_connected && was != State::FastRecovery => {
-                // A filled hole is no licence for a burst. Older TCPs count acknowledgements, and
+                // An acknowledgement that jumps over a repaired loss must not release a burst.
+                // Older TCPs count acknowledgements, and
                 // newer ones segments (RFC 3465).
                 let most = if self.settings.sack { 2 } else { 1 };
                 self.window.grow((acked + sacked).min(most), now, self.timeout.round_trip());

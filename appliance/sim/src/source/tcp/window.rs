@@ -8,7 +8,7 @@ use crate::scenario::{Control, Tcp};
 pub(super) struct Window {
     size: f64,
     slow_start_threshold: f64,
-    /// The receiver's window. Growth beyond it would never be put to the test.
+    /// The receiver's window. The congestion window is not grown beyond it, as it could not be used.
     max: f64,
     cubic: Option<Cubic>,
 }
