@@ -1,5 +1,7 @@
 //! `weir status`: a running weir at a glance.
 
+use std::cmp::Reverse;
+
 use anyhow::Result;
 use weir_files::output::{row, table};
 use weir_files::text::printable;
@@ -10,11 +12,19 @@ use weir_protocol::control::{ServicesState, ServicesStatus, SessionState};
 use super::cells::percent;
 use crate::commands::remote::Remote;
 
+/// Those with the most bytes. The JSON has them all.
+const UNPARSED_TYPES_SHOWN: usize = 20;
+
 pub(super) fn run(remote: &Remote) -> Result<()> {
     remote.show(&Request::Status, |status: Status| {
         let mut parts = vec![heading(&status), links(&status.links), ports(&status)];
         parts.extend(status.bgp.as_ref().map(bgp));
-        parts.push(unknown_addresses(&status));
+        parts.extend([
+            unplanned(&status.links),
+            unparsed(&status.links),
+            unknown_addresses(&status),
+        ]);
+        parts.retain(|part| !part.is_empty());
         parts.join("\n")
     })
 }
@@ -140,6 +150,28 @@ fn bgp(bgp: &BgpSummary) -> String {
         ]
     }));
     format!("{}prefixes in force: {}\n", table(&rows, 3), bgp.prefixes_in_force)
+}
+
+fn unplanned(links: &[LinkStatus]) -> String {
+    let mut rows = vec![row!["link", "under no plan", "sent", "dropped packets"]];
+    for link in links {
+        let seen = link.unplanned.iter().filter(|(_, it)| it.sent_packets + it.dropped_packets > 0);
+        rows.extend(
+            seen.map(|(kind, it)| row![link.name, kind, Bytes(it.sent_bytes), it.dropped_packets]),
+        );
+    }
+    if rows.len() > 1 { table(&rows, 2) } else { String::new() }
+}
+
+fn unparsed(links: &[LinkStatus]) -> String {
+    let mut all = Vec::from_iter(
+        links.iter().flat_map(|link| link.unparsed.iter().map(move |it| (link, it))),
+    );
+    all.sort_by_key(|(_, (_, unparsed))| Reverse(unparsed.bytes));
+    let mut rows = vec![row!["link", "not parsed", "packets", "traffic"]];
+    let shown = all.iter().take(UNPARSED_TYPES_SHOWN);
+    rows.extend(shown.map(|(link, (kind, it))| row![link.name, kind, it.packets, Bytes(it.bytes)]));
+    if rows.len() > 1 { table(&rows, 2) } else { String::new() }
 }
 
 fn unknown_addresses(status: &Status) -> String {

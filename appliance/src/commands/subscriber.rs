@@ -21,15 +21,16 @@ pub(super) fn run(args: &Args) -> Result<()> {
 }
 
 fn describe(subscriber: SubscriberStatus) -> String {
-    let SubscriberStatus { id, name, line, prefixes, sites, download, upload } = subscriber;
+    let SubscriberStatus { id, name, line, prefixes, vlans, sites, download, upload } = subscriber;
     let place = if sites.is_empty() { "directly under the link".into() } else { sites.join(" > ") };
-    let identity = [
+    let mut identity = vec![
         row!["subscriber", id],
         row!["name", name],
         row!["addresses", prefixes.join(", ")],
         row!["place", place],
         row!["file line", line],
     ];
+    identity.extend((!vlans.is_empty()).then(|| row!["VLANs", vlans.join(", ")]));
     let both = |label: &str, figure: &dyn Fn(&Service) -> String| {
         let cell = |service: &Option<Service>| service.as_ref().map_or("-".into(), figure);
         row![label, cell(&download), cell(&upload)]

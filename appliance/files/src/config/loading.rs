@@ -27,7 +27,7 @@ impl Loader<'_> {
     /// `force` takes the files however many rows are bad, unless the configuration is strict.
     pub fn load(&self, force: bool) -> Result<(Sources, Inventory)> {
         let sources = self.settings.read_sources()?;
-        let inventory = libreqos::parse(&sources, self.options).or_else(|error| {
+        let mut inventory = libreqos::parse(&sources, self.options).or_else(|error| {
             // Files that were forced once need not be again, as after a restart.
             let was_taken = || self.last_good.read().is_ok_and(|kept| kept.has_same_text(&sources));
             if self.options.tolerance == Tolerance::Usual && (force || was_taken()) {
@@ -36,6 +36,9 @@ impl Loader<'_> {
                 Err(error)
             }
         })?;
+        if let Some((line, cause)) = self.settings.idle_tie(&inventory) {
+            inventory.warnings.push(format!("{}:{line}: {cause}", sources.devices_name));
+        }
         Ok((sources, inventory))
     }
 

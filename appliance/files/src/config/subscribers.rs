@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde::{Deserialize, Deserializer, de};
+use weir_pipeline::VlanId;
 use weir_pipeline::{
     Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Subscribers, Unknown,
 };
 
-use crate::libreqos::{Circuit, Inventory, Limits, Options, Sources, Sqm, Tolerance};
+use crate::libreqos::{Circuit, Inventory, Limits, Options, Sources, Sqm, Tags, Tolerance};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, remote = "Self")]
@@ -170,6 +171,19 @@ impl SubscriberSettings {
         }
     }
 
+    /// Warns of the first circuit that is tied to a VLAN which `only_vlans` leaves out.
+    pub(super) fn idle_tie(&self, inventory: &Inventory) -> Option<(u32, String)> {
+        let is_left_out =
+            |tags: Tags| vlan_id(tags.outer).is_some_and(|id| !self.policy.covers(id));
+        let mut idle = inventory.vlans.iter().filter(|&&(_, tags)| is_left_out(tags));
+        let (&(index, tags), more) = (idle.next()?, idle.count());
+        let cause = format!(
+            "VLAN {tags} is not in `only_vlans`, so no plan holds in it ({} such ties in all)",
+            more + 1
+        );
+        Some((inventory.circuits[index as usize].line, cause))
+    }
+
     /// `None` if the link has no subscribers.
     pub fn for_link(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {
         let direction = self.direction_of(link)?;
@@ -199,11 +213,10 @@ impl SubscriberSettings {
         let numbered = (0..).zip(&inventory.circuits);
         policy.without_tins =
             numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();
-        let vlan = |id: u16| id.to_string().parse().ok();
         let vlans = inventory.vlans.iter();
         policy.vlans = vlans
             .filter_map(|&(index, tags)| {
-                Some((index, vlan(tags.outer)?, tags.inner.and_then(vlan)))
+                Some((index, vlan_id(tags.outer)?, tags.inner.and_then(vlan_id)))
             })
             .collect();
         let members = Subscribers {
@@ -244,6 +257,10 @@ pub fn new_link(
     driver: Driver,
 ) -> Result<Link, String> {
     Link::with_policy(settings, subscribers.as_ref().map(LinkSubscribers::parts), driver)
+}
+
+fn vlan_id(number: u16) -> Option<VlanId> {
+    number.to_string().parse().ok()
 }
 
 /// The top bit keeps it clear of the small numbers that the pipeline gives its own nodes.

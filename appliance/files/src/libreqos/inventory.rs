@@ -38,7 +38,7 @@ pub struct Tags {
 impl fmt::Display for Tags {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "{}", self.outer)?;
-        self.inner.iter().try_for_each(|inner| write!(out, ".{inner}"))
+        self.inner.iter().try_for_each(|inner| write!(out, ":{inner}"))
     }
 }
 

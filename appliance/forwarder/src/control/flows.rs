@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
@@ -76,6 +76,11 @@ impl FlowView {
         }
     }
 
+    /// Known exactly only of a listed flow, since the others come without their VLAN.
+    fn subscriber(&self) -> Option<u32> {
+        self.listed?.subscriber
+    }
+
     fn waited(&self) -> Option<Nanos> {
         self.listed?.waited
     }
@@ -132,8 +137,11 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
     let (all_rates, _one_at_a_time) = (engine.sample_flows(), READING.lock());
     let limit = filter.limit.unwrap_or(DEFAULT_LIMIT) as usize;
     let (mut matched, mut busiest) = (0, BTreeMap::new());
+    // For each link, what its subscribers were numbered by. A reload may come in between.
+    let mut inventories = Vec::new();
     for (index, rates) in all_rates.into_iter().enumerate() {
         let running = engine.running();
+        inventories.push(Arc::clone(&running.inventory));
         let view = LinkView::of(&running, index);
         if filter.link.as_ref().is_some_and(|name| *name != view.name) {
             continue;
@@ -147,10 +155,11 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
                 && (flow.waited().is_some() || !filter.waiting)
                 && (active || !filter.active)
                 && filter.matches_headers(&key)
-                && (subscriber.is_none() || view.subscriber_of(&key) == subscriber)
+                && (subscriber.is_none()
+                    || flow.subscriber().or_else(|| view.subscriber_of(&key)) == subscriber)
             {
                 matched += 1;
-                busiest.insert((flow.rank(filter), index, key), flow);
+                busiest.insert((flow.rank(filter), index, key, flow.subscriber()), flow);
                 if busiest.len() > limit {
                     busiest.pop_last();
                 }
@@ -158,10 +167,16 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
         });
     }
     let running = engine.running();
-    let flows = busiest.into_iter().map(|((_, index, key), flow)| Flow {
-        waiting_seconds: flow.waited().map(Nanos::as_secs_f64),
-        state: Some(flow.state()),
-        ..describe(&running, index, &key, flow.rate)
+    let flows = busiest.into_iter().map(|((_, index, key, subscriber), flow)| {
+        let described = describe(&running, index, &key, flow.rate);
+        let circuit =
+            subscriber.and_then(|number| inventories[index].circuits.get(number as usize));
+        Flow {
+            waiting_seconds: flow.waited().map(Nanos::as_secs_f64),
+            state: Some(flow.state()),
+            subscriber: circuit.map(|circuit| circuit.id.to_string()).or(described.subscriber),
+            ..described
+        }
     });
     Ok(Flows { matched, flows: flows.collect() })
 }

@@ -1,6 +1,6 @@
 //! The answer to `status`.
 
-use weir_protocol::control::{LinkStatus, PortStatus, Status, UnknownAddress};
+use weir_protocol::control::{LinkStatus, PortStatus, Status, UnknownAddress, Unparsed, Unplanned};
 
 use crate::engine::{Engine, FlowCounts, LinkReport, PortReport, Running, RunningLink};
 
@@ -42,6 +42,16 @@ pub(super) fn status_with_links(
     let links = links.map(|((link, report), flows)| {
         each_link(&running, link, &report, &flows);
         let settings = link.link.settings();
+        let unparsed = running.unparsed(link).into_iter().map(|(kind, volume)| {
+            (kind.to_string(), Unparsed { packets: volume.packets, bytes: volume.bytes })
+        });
+        let unplanned = running.unplanned(link).into_iter().map(|(kind, usage)| {
+            let (sent, dropped_packets) = (usage.sent, usage.dropped_packets);
+            (
+                kind.into(),
+                Unplanned { sent_packets: sent.packets, sent_bytes: sent.bytes, dropped_packets },
+            )
+        });
         LinkStatus {
             name: link.name.clone(),
             from: settings.from().into(),
@@ -55,6 +65,8 @@ pub(super) fn status_with_links(
             active_flows: report.congestion.active_flows,
             reservations: (reserved.iter().find(|report| report.link == link.name))
                 .map(|report| report.reservations.len()),
+            unparsed: unparsed.collect(),
+            unplanned: unplanned.collect(),
             tally: report.tally(link),
         }
     });

@@ -53,11 +53,13 @@ pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStat
     let upwards = iter::successors(circuit.site, |&site| sites[site as usize].parent);
     let mut path = Vec::from_iter(upwards.map(|site| sites[site as usize].name.clone()));
     path.reverse();
+    let vlans = running.inventory.vlans.iter().filter(|(circuit, _)| *circuit == index);
     Ok(SubscriberStatus {
         id: circuit.id.to_string(),
         name: circuit.name.to_string(),
         line: circuit.line,
         prefixes: circuit.prefixes.iter().map(ToString::to_string).collect(),
+        vlans: vlans.map(|(_, tags)| tags.to_string()).collect(),
         sites: path,
         download,
         upload,
@@ -84,20 +86,32 @@ pub(super) fn find(running: &Running, wanted: &str) -> Result<u32, String> {
     }
     let prefix = wanted.parse::<IpNet>().ok();
     let owns = |circuit: &Circuit| prefix.is_some_and(|prefix| circuit.prefixes.contains(&prefix));
-    if let Some(index) = circuits.iter().position(owns) {
-        return Ok(index as u32);
+    let only_one = |owners: &[u32]| match *owners {
+        [] => None,
+        [index] => Some(Ok(index)),
+        [one, other, ..] => Some(Err(format!(
+            "several subscribers have {wanted}, in different VLANs, such as {:?} and {:?}; give the ID",
+            circuits[one as usize].id, circuits[other as usize].id
+        ))),
+    };
+    let owners = (0..).zip(circuits).filter(|(_, circuit)| owns(circuit)).map(|(index, _)| index);
+    if let Some(found) = only_one(&Vec::from_iter(owners.take(2))) {
+        return found;
     }
     if let Some(address) = prefix.map(|prefix| prefix.addr()).or(wanted.parse().ok()) {
         let fate = match settings.unknown {
+            _ if address.is_multicast() => "forwarded as multicast".into(),
             UnknownPolicy::Forward => "forwarded without a plan".into(),
             UnknownPolicy::Drop => "dropped".into(),
             UnknownPolicy::Plan(plan) => {
                 format!("held to the default plan of {} down and {} up", plan.download, plan.upload)
             }
         };
-        let found = running.links.iter().find_map(|link| link.link.subscriber_at(address));
-        return found
-            .ok_or(format!("no subscriber has the address {address}, so its traffic is {fate}"));
+        let found =
+            running.links.iter().find_map(|link| only_one(&link.link.subscribers_at(address)));
+        let nobody =
+            || Err(format!("no subscriber has the address {address}, so its traffic is {fate}"));
+        return found.unwrap_or_else(nobody);
     }
     let is_called = |circuit: &Circuit| {
         [&circuit.id, &circuit.name].iter().any(|name| lower_case(name).eq(lower_case(wanted)))

@@ -5,7 +5,6 @@ use std::collections::{BinaryHeap, HashMap};
 
 use weir_pipeline::{FlowKey, Nanos, WaitingFlows};
 
-use super::flows::subscriber_of;
 use super::running::{Running, RunningLink};
 
 /// How many of the flows and subscribers that have waited longest are listed.
@@ -23,23 +22,23 @@ pub(crate) struct FlowCounts {
 impl FlowCounts {
     pub(super) fn of(
         running: &Running,
-        RunningLink { name, link, .. }: &RunningLink,
+        RunningLink { link, .. }: &RunningLink,
         now: Nanos,
     ) -> Self {
         let (protected, waiting) = (link.sweep_flows(now), link.sweep_waiting_flows(now));
         if waiting.flows == 0 {
             return Self { protected, ..Self::default() };
         }
-        let direction = running.config.direction_of(name);
         let (mut longest, mut subscribers) = (BinaryHeap::new(), HashMap::<_, WaitingFlows>::new());
-        for (waited, key) in
-            link.listed_flows(now).filter_map(|flow| Some((flow.waited?, flow.key)))
+        for (waited, key, subscriber) in link
+            .listed_flows(now)
+            .filter_map(|flow| Some((flow.waited?, flow.key, flow.subscriber)))
         {
             longest.push(Reverse((waited, key)));
             if longest.len() > MOST_NAMED {
                 longest.pop();
             }
-            if let Some(index) = subscriber_of(link, direction, &key) {
+            if let Some(index) = subscriber {
                 let own = subscribers.entry(index).or_default();
                 (own.flows, own.longest_wait) = (own.flows + 1, own.longest_wait.max(waited));
             }

@@ -1,9 +1,10 @@
 //! Reads the counters that the packet cores keep.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use weir_files::tally::Tally;
-use weir_pipeline::{ClassVolumes, Congestion, Counters, Place, Usage};
+use weir_pipeline::{ClassVolumes, Congestion, Counters, Place, Unparsed, Usage, Volume};
 
 use super::budget::packets_needed;
 use super::running::{Running, RunningLink};
@@ -14,6 +15,9 @@ const PLACES_PER_CALL: usize = 256;
 
 /// As many as one ingress can report at a time.
 const UNKNOWN_ADDRESSES_PER_CALL: usize = 512;
+
+/// More than there are, so that a packet core need not allocate to list them.
+const UNPLANNED_KINDS: usize = 16;
 
 #[derive(Clone, Default)]
 pub(crate) struct LinkReport {
@@ -120,6 +124,32 @@ impl Running {
             usages.extend(batch.into_iter().map(|(_, usage)| usage));
         }
         usages
+    }
+
+    /// The frames in which a link found no IP packet, by their type.
+    pub(crate) fn unparsed(&self, link: &RunningLink) -> BTreeMap<Unparsed, Volume> {
+        let mut sums = BTreeMap::<_, Volume>::new();
+        for &location in &link.ingresses {
+            let room = Vec::with_capacity(Unparsed::MAX_TYPES);
+            let own = self.call_ingress(location, room, |own, ingress| {
+                own.extend_from_slice(ingress.unparsed())
+            });
+            own.into_iter().for_each(|(kind, volume)| sums.entry(kind).or_default().add(volume));
+        }
+        sums
+    }
+
+    /// What a link with subscribers has carried that is under no plan, by its kind.
+    pub(crate) fn unplanned(&self, link: &RunningLink) -> BTreeMap<&'static str, Usage> {
+        let mut sums = BTreeMap::<_, Usage>::new();
+        for &location in &link.egresses {
+            let own =
+                self.call_egress(location, Vec::with_capacity(UNPLANNED_KINDS), |own, egress| {
+                    own.extend(egress.other_usage().take(UNPLANNED_KINDS));
+                });
+            own.into_iter().for_each(|(kind, usage)| sums.entry(kind).or_default().merge(&usage));
+        }
+        sums
     }
 
     /// The unknown addresses with the most bytes since the last call.

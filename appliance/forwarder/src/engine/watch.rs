@@ -7,8 +7,10 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::mem;
 use std::net::IpAddr;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use weir_files::libreqos::Inventory;
 use weir_files::text::printable;
 use weir_pipeline::Nanos;
 use weir_protocol::control::CoreLoad;
@@ -46,6 +48,8 @@ pub(super) struct Watch {
     flow_counts: Option<(Instant, Vec<FlowCounts>)>,
     /// The busiest addresses that belong to no subscriber, and their bytes since the start.
     unknown_addresses: HashMap<IpAddr, u64>,
+    /// What was in force when they were last gathered.
+    inventory: Weak<Inventory>,
 }
 
 impl Watch {
@@ -106,8 +110,13 @@ impl Watch {
         {
             *self.unknown_addresses.entry(address).or_default() += bytes;
         }
-        let is_known =
-            |address| running.links.iter().any(|link| link.link.subscriber_at(address).is_some());
+        // At other times, a known address that turns up here has come in the wrong VLAN.
+        let in_force = Arc::downgrade(&running.inventory);
+        let was_reloaded = !mem::replace(&mut self.inventory, in_force).ptr_eq(&self.inventory);
+        let is_known = |address| {
+            was_reloaded
+                && running.links.iter().any(|link| link.link.subscriber_at(address).is_some())
+        };
         let mut busiest =
             Vec::from_iter(self.unknown_addresses.drain().filter(|entry| !is_known(entry.0)));
         busiest.sort_unstable_by_key(|&(address, bytes)| (Reverse(bytes), address));

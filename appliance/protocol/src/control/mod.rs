@@ -18,6 +18,7 @@ pub use signalling::{
 };
 pub use status::{
     CoreLoad, LinkStatus, PortStatus, ServicesState, ServicesStatus, Status, UnknownAddress,
+    Unparsed, Unplanned,
 };
 pub use subscriber::{Service, SubscriberStatus};
 pub use top::{LaneDelay, LinkActivity, SubscriberActivity, Top};

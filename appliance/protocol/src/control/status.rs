@@ -1,5 +1,6 @@
 //! The answer to `status`.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -54,8 +55,27 @@ pub struct LinkStatus {
     pub longest_flow_wait_seconds: f64,
     /// `None` if the link takes none.
     pub reservations: Option<usize>,
+    /// Frames received in which no IP packet was found, by their type.
+    #[serde(default)]
+    pub unparsed: BTreeMap<String, Unparsed>,
+    /// Traffic that is neither a subscriber's nor an unknown address's, by its kind.
+    #[serde(default)]
+    pub unplanned: BTreeMap<String, Unplanned>,
     #[serde(flatten)]
     pub tally: Tally,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unparsed {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unplanned {
+    pub sent_packets: u64,
+    pub sent_bytes: u64,
+    pub dropped_packets: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -10,6 +10,9 @@ pub struct SubscriberStatus {
     /// Where its first row is in the subscriber file.
     pub line: u32,
     pub prefixes: Vec<String>,
+    /// Those that it is tied to.
+    #[serde(default)]
+    pub vlans: Vec<String>,
     /// From the link down.
     pub sites: Vec<String>,
     /// Absent if no link shapes that direction.

@@ -74,6 +74,27 @@ fn add_by_label(link: &LinkStatus, more: &LinkFigures, families: &mut Families) 
         let (name, help) = ("weir_link_queue_delay_seconds", "How long packets waited.");
         families.add_delays(name, help, &labels, buckets, total.unwrap_or_default());
     }
+    for (kind, unparsed) in &link.unparsed {
+        let labels = [label, ("type", kind)];
+        let help = "Frames in which no IP packet was found.";
+        families.add("weir_link_unparsed_packets_total", help, &labels, unparsed.packets as f64);
+        let help = "Bytes of the frames in which no IP packet was found.";
+        families.add("weir_link_unparsed_bytes_total", help, &labels, unparsed.bytes as f64);
+    }
+    for (kind, unplanned) in &link.unplanned {
+        for (name, help, value) in [
+            ("sent_packets", "Packets sent that are under no plan.", unplanned.sent_packets),
+            ("sent_bytes", "Bytes sent that are under no plan.", unplanned.sent_bytes),
+            (
+                "dropped_packets",
+                "Packets dropped that are under no plan.",
+                unplanned.dropped_packets,
+            ),
+        ] {
+            let name = format!("weir_link_unplanned_{name}_total");
+            families.add(&name, help, &[label, ("kind", kind)], value as f64);
+        }
+    }
     for ClassFigures { class, colour, packets, bytes } in &more.classes {
         let labels = [label, ("class", class), ("colour", colour)];
         families.add("weir_class_packets_total", "Packets classified.", &labels, *packets as f64);

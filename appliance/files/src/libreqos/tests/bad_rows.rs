@@ -146,11 +146,11 @@ fn an_address_may_repeat_on_other_vlans_and_a_vlan_may_stand_alone() {
         e,192.0.2.1,200,5,5\nf,,300.1,5,5\ng,192.0.2.2,4095,5,5\na,192.0.2.3,101,5,5\n";
     let inventory = forgiving(file, None);
     let vlans = inventory.vlans.iter().map(|(index, tags)| format!("{index} {tags}"));
-    assert_eq!(Vec::from_iter(vlans), ["0 100", "1 100.20", "1 200", "3 300.1"]);
+    assert_eq!(Vec::from_iter(vlans), ["0 100", "1 100:20", "1 200", "3 300:1"]);
     assert_eq!(outline(&inventory)[..3], ["a - .1 0/5", "b - .1 0/5", "c - .1 0/5"]);
     let expected = [
         ("d:6", "\"b\" on line 3"),
-        ("d:7", "VLAN 300.1 is"),
+        ("d:7", "VLAN 300:1 is"),
         ("d:8", "skipped"),
         ("d:9", "other VLANs"),
     ];
