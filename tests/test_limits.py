@@ -75,7 +75,9 @@ TOO_MUCH = {
 def test_a_file_too_deep_or_wide(config, case):
     name, text, part = TOO_MUCH[case]
     config.with_name(name).write_text(text())
-    assert_refused(["check", config], name, part)
+    # Otherwise a long row is only skipped.
+    flags = ["--strict"] if case == "a long row" else []
+    assert_refused(["check", config, *flags], name, part)
 
 
 def test_32_levels_are_not_too_deep(config):

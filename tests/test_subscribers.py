@@ -76,6 +76,7 @@ def test_a_reload_applies_a_good_file_and_a_bad_one_changes_nothing(appliance, c
         assert (bo["max_bps"], bo["sent_packets"]) == (30e6, 20)
 
         write_files(folder, [row("bo", "192.0.2.16", 40), row("cy", "192.0.2.300", 9)], {})
+        weir.configure(config + "strict = true")
         refused = weir.command("reload")
         assert refused.returncode == 1
         for text in (refused.stderr, weir.log, weir.command("status").stdout):
@@ -121,7 +122,7 @@ def test_an_empty_export_cuts_nobody_off_and_is_not_kept(appliance, config, fold
 def test_check_lists_every_bad_row(appliance, config, folder):
     bad = [row("cy", "192.0.2.999", 9), row("di", "192.0.2.16", 9), row("ed", "192.0.2.99", 9, "x")]
     write_files(folder, ROWS + bad, {"hill": 100})
-    done = run_weir("check", appliance(config).config)
+    done = run_weir("check", appliance(config).config, "--strict")
     assert done.returncode == 1
     assert [line.split(".csv:")[1][:2] for line in done.stderr.splitlines()] == ["4:", "5:", "6:"]
 

@@ -95,8 +95,8 @@ def test_the_tutorial_shapes_a_subscriber(namespaces, folder):
     _, mbps = received(printed["Change the plan"])
     assert mbps <= 50
 
-    refused = printed["Make a mistake"]
-    assert "ShapedDevices.csv:4" in refused and "The reload failed." in refused
-    assert plan(refused) == ("50", "10")
+    mistake = printed["Make a mistake"]
+    assert "ShapedDevices.csv:4" in mistake and "reloaded: 3 subscribers" in mistake
+    assert plan(mistake) == ("20", "5")
 
     assert printed["Leftovers"] == ""

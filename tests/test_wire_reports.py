@@ -21,8 +21,8 @@ def test_each_frame_is_counted_where_it_belongs(appliance, folder):
     def to(address, *vlans):
         return tagged(udp_frame(destination=address, length=100), *vlans)
 
-    # IEEE's EtherType for local experiments.
-    unknown_type = udp_frame()[:12] + b"\x88\xb5" + bytes(86)
+    # IEEE's second EtherType for local experiments.
+    unknown_type = udp_frame()[:12] + b"\x88\xb6" + bytes(86)
     frames = [to("10.0.0.2", 100), *[to("10.0.0.2", 100, 20)] * 2, *[to("10.9.9.9", 200)] * 3]
     frames += [*[to("239.1.1.1", 100)] * 4, *[tagged(unknown_type, 100)] * 5]
     frames += [*[to("10.0.0.2", 999)] * 6, to("10.0.0.3", 101)]
@@ -38,12 +38,12 @@ def test_each_frame_is_counted_where_it_belongs(appliance, folder):
         assert weir.ask("subscriber", "10.0.0.3")["id"] == "dee"
 
         [link] = weir.ask("status")["links"]
-        assert link["unparsed"] == {"ethertype_0x88b5": {"packets": 5, "bytes": 5 * 104}}
+        assert link["unparsed"] == {"ethertype_0x88b6": {"packets": 5, "bytes": 5 * 104}}
         sent = {kind: it["sent_packets"] for kind, it in link["unplanned"].items()}
         assert sent == {"multicast": 4, "not_ip": 5, "passed": 6, "infrastructure": 0}
         assert link["drops"]["subscriber_unknown"] == 1
-        assert metrics.total("weir_link_unparsed_bytes_total", type="ethertype_0x88b5") == 520
+        assert metrics.total("weir_link_unparsed_bytes_total", type="ethertype_0x88b6") == 520
         assert metrics.total("weir_link_unplanned_sent_packets_total", kind="multicast") == 4
         said = [line.split() for line in weir.command("status").stdout.splitlines()]
-        assert ["download", "ethertype_0x88b5", "5", "520", "B"] in said
+        assert ["download", "ethertype_0x88b6", "5", "520", "B"] in said
         assert ["download", "multicast", "416", "B", "0"] in said
