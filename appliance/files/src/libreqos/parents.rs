@@ -1,6 +1,9 @@
 //! Finds the site that a row means by a node's name, alias or id.
 
+use std::borrow::Cow;
+
 use hashbrown::HashMap;
+use unicode_normalization::UnicodeNormalization;
 
 use super::columns::Column;
 use super::report::{Report, quoted};
@@ -46,17 +49,17 @@ pub(super) struct Parents {
 impl Parents {
     /// No node has the name yet.
     pub(super) fn add_name(&mut self, name: &str, place: Place, line: u32) {
-        self.names.insert(name.into(), (place, line));
+        self.names.insert(composed(name).into(), (place, line));
         self.ordered_names.push(name.into());
         self.name_cost += name.len() + NAME_OVERHEAD;
     }
 
     pub(super) fn line_of(&self, name: &str) -> Option<u32> {
-        Some(self.names.get(name)?.1)
+        Some(self.names.get(&*composed(name))?.1)
     }
 
     pub(super) fn add_alias(&mut self, alias: String, place: Place) {
-        add_target(&mut self.aliases, alias, place);
+        add_target(&mut self.aliases, composed(&alias).into(), place);
     }
 
     pub(super) fn add_id(&mut self, id: String, place: Place) {
@@ -101,6 +104,7 @@ impl Parents {
 
     fn find(&self, column: Column, text: &str) -> Option<Target> {
         if column == Column::ParentNode {
+            let text = &*composed(text);
             let named = self.names.get(text).map(|&(place, _)| Target::One(place));
             named.or_else(|| self.aliases.get(text).copied())
         } else {
@@ -140,6 +144,11 @@ impl Parents {
         }
         self.suggestions.get(name).map_or("", String::as_str)
     }
+}
+
+/// macOS writes an accent as a character of its own, and others as a part of its letter.
+fn composed(name: &str) -> Cow<'_, str> {
+    if name.is_ascii() { name.into() } else { name.nfc().collect::<String>().into() }
 }
 
 fn add_target(targets: &mut HashMap<String, Target>, key: String, place: Place) {

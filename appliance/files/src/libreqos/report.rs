@@ -104,11 +104,15 @@ impl Report {
         let mut files = self.done;
         files.push(self.file);
         files.iter_mut().for_each(|file| file.faults.sort_by_key(|fault| fault.line));
+        let is_fatal = |fault: &Fault| fault.remedy.is_none() || tolerance == Tolerance::Strict;
+        let is_refused = files.iter().flat_map(|file| &file.faults).any(is_fatal);
+        if is_refused {
+            // The rest would hide the cause.
+            files.iter_mut().for_each(|file| file.faults.retain(is_fatal));
+        }
         let messages =
             |with_remedies| files.iter().flat_map(move |file| file.messages(with_remedies));
-
-        let is_fatal = |fault: &Fault| fault.remedy.is_none() || tolerance == Tolerance::Strict;
-        if files.iter().flat_map(|file| &file.faults).any(is_fatal) {
+        if is_refused {
             bail!(Vec::from_iter(messages(false)).join("\n"));
         }
         if tolerance == Tolerance::Usual

@@ -56,7 +56,7 @@ impl Sources {
     }
 
     pub fn has_same_text(&self, other: &Self) -> bool {
-        let tree = |sources: &Self| sources.network.clone().map(|(_, text)| text);
-        self.devices == other.devices && tree(self) == tree(other)
+        let [own, others] = [self, other].map(|it| it.network.as_ref().map(|(_, text)| text));
+        self.devices == other.devices && own == others
     }
 }

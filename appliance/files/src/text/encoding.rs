@@ -14,7 +14,7 @@ const NOT_TEXT: &[(&[u8], &str)] = &[
     (b"{\\rtf", "a rich text (RTF) document"),
 ];
 
-/// An export with NUL bytes on this many lines is not text with a few damaged rows.
+/// An export with NUL bytes on this many lines, or on most, is not text with a few damaged rows.
 const BINARY_LINES: usize = 20;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and anything else as Windows-1252.
@@ -41,8 +41,8 @@ pub(crate) fn decode_export(
     if !text.contains('\0') {
         return Ok(text);
     }
-    let mut damaged = text.lines().enumerate().filter(|(_, line)| line.contains('\0'));
-    if damaged.next().is_some_and(|(index, _)| index == 0) || damaged.count() + 1 >= BINARY_LINES {
+    let damaged = text.lines().filter(|line| line.contains('\0')).count();
+    if damaged >= BINARY_LINES || 2 * damaged > text.lines().count() {
         refuse_binary(&text)?;
     }
     Ok(text.replace('\0', "\u{fffd}"))

@@ -79,6 +79,12 @@ fn a_bad_node_affects_that_node_alone() {
     assert_eq!(inventory.bad_rows, 5);
 }
 
+#[test]
+fn a_refusal_names_only_its_cause() {
+    let refusal = load_with(&format!("{SHORT}\na,,x,1,5,5,\n"), Some("{,}"), Options::default());
+    assert_lines(&refusal.unwrap_err().to_string(), &[("n:1", "strict JSON")]);
+}
+
 fn export(circuits: std::ops::Range<u32>, row: impl Fn(u32) -> String) -> String {
     format!("{SHORT}\n{}", String::from_iter(circuits.map(|number| row(number) + "\n")))
 }

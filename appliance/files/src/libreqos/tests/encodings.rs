@@ -73,3 +73,11 @@ fn a_stray_byte_after_a_byte_order_mark_costs_no_row() {
     let inventory = read(&devices, r#"{"Łąka": {}}"#.as_bytes());
     assert_eq!((inventory.circuits.len(), inventory.bad_rows), (2, 0));
 }
+
+#[test]
+fn an_accent_may_be_a_character_of_its_own_in_either_file() {
+    for (parent, site) in [("Cafe\u{301}", "Café"), ("Café", "Cafe\u{301}")] {
+        let inventory = read(rows(parent).as_bytes(), format!("{{\"{site}\": {{}}}}").as_bytes());
+        assert_eq!(inventory.circuits[0].site, Some(0));
+    }
+}
