@@ -23,7 +23,7 @@ fn assert_admitted_keep(reports: &[Report], mbps: f64) {
 fn lasting_overload_leaves_admitted_flows_their_rate() {
     let arrivals =
         (0..200).map(|n| Source::new(flow(n), 1514, 4.0).during(f64::from(n) * 0.04, 99.0));
-    assert_admitted_keep(&Bench::new(admitting(""), arrivals).measure(8.5, 10.0), 0.85 * 2.0);
+    assert_admitted_keep(&Testbed::new(admitting(""), arrivals).measure(8.5, 10.0), 0.85 * 2.0);
 }
 
 #[test]
@@ -35,8 +35,8 @@ fn a_crowd_leaves_admitted_flows_half_their_rate() {
         let start = |n| 2.0 + spread * f64::from(n) / 500.0;
         let crowd =
             (0..500).map(|n| Source::new(flow(100 + n), length, 2.5).during(start(n), 99.0));
-        let mut bench = Bench::new(admitting(""), before.chain(crowd));
-        assert_admitted_keep(&bench.measure(2.6, 3.6), 1.0);
+        let mut testbed = Testbed::new(admitting(""), before.chain(crowd));
+        assert_admitted_keep(&testbed.measure(2.6, 3.6), 1.0);
     }
 }
 
@@ -69,7 +69,7 @@ fn at_80_percent_load_under_one_flow_in_a_thousand_is_refused_at_any_rate() {
             start -= (1.0 - random.f64()).ln() * length / 0.8;
             Source::new(flow(n), 1514, 10.0 * mbps).during(start, start + length / 10.0)
         }));
-        let reports = Bench::new(link(&keys), flows).run(start + 1.0);
+        let reports = Testbed::new(link(&keys), flows).run(start + 1.0);
         let refused = reports.iter().filter(|flow| flow.refused > 0).count();
         assert!(1000 * refused < reports.len(), "{refused} at {mbps} Mbit/s, of {frames} frames");
     }
@@ -83,7 +83,7 @@ fn bursts_that_come_and_go_on_an_uncongested_link_are_not_refused() {
         start -= (1.0 - random.f64()).ln() * 123_040.0 / 65e6;
         Source::new(flow(n), 1514, 1000.0).during(start, start + 123e-6)
     });
-    let reports = Bench::new(admitting("grace = '1ms'"), bursts).run(9.0);
+    let reports = Testbed::new(admitting("grace = '1ms'"), bursts).run(9.0);
     assert!(reports.iter().all(|flow| flow.sent > 0 && flow.refused == 0));
 }
 
@@ -92,7 +92,7 @@ fn a_crowd_of_more_flows_than_the_buffer_has_packets_is_held_too() {
     let link = link("rate = '10mbit'\n[admission]\nmin_fair_rate = '64kbit'");
     let before = (0..15).map(|n| Source::new(flow(n), 1514, 0.096));
     let crowd = (0..1560).map(|n| Source::new(flow(100 + n), 1514, 0.128).during(2.0, 99.0));
-    let reports = Bench::new(link, before.chain(crowd)).measure(3.0, 8.0);
+    let reports = Testbed::new(link, before.chain(crowd)).measure(3.0, 8.0);
     // Twice the 156 that fit would leave each half of the rate.
     assert!(reports.iter().filter(|flow| flow.refused == 0).count() < 2 * 156);
 }
@@ -102,7 +102,7 @@ fn one_busy_class_refuses_nothing_to_the_others() {
     for keys in ["weight = 1", "phb = 'cs1'", "priority = 1\nshape = '10mbit'"] {
         let calls = (0..20).map(|n| Source::voice(flow(n)).during(2.0 + f64::from(n) / 10.0, 9.0));
         let flood = Source::new(flow_to(7, 0), 1514, 120.0);
-        let reports = Bench::new(admitting(&class_to(7, keys)), calls.chain([flood])).run(4.5);
+        let reports = Testbed::new(admitting(&class_to(7, keys)), calls.chain([flood])).run(4.5);
         assert!(reports.iter().all(|flow| flow.sent > 0 && flow.refused == 0), "{keys}");
     }
 }
@@ -110,15 +110,15 @@ fn one_busy_class_refuses_nothing_to_the_others() {
 #[test]
 fn an_empty_queue_beside_a_busy_one_reads_the_share_of_its_weight() {
     let flood = Source::new(flow_to(7, 0), 1514, 120.0);
-    let mut bench = Bench::new(admitting(&class_to(7, "weight = 3")), [flood]);
-    bench.run(1.0);
-    assert_near(bench.link.egress().congestion().fair_rate.0 as f64, 25e6, 0.02);
+    let mut testbed = Testbed::new(admitting(&class_to(7, "weight = 3")), [flood]);
+    testbed.run(1.0);
+    assert_near(testbed.link.egress().congestion().fair_rate.0 as f64, 25e6, 0.02);
 }
 
 #[test]
 fn too_much_priority_load_refuses_new_calls() {
     let calls = (0..1400).map(|n| Source::voice(flow(n)).during(f64::from(n) * 0.005, 99.0));
-    let reports = Bench::new(admitting(""), calls).measure(7.5, 8.0);
+    let reports = Testbed::new(admitting(""), calls).measure(7.5, 8.0);
     // The default limit is 90%. The average is a quarter of a second behind, in which 50 calls
     // of 0.0952 Mbit/s begin.
     assert!((90.0..95.0).contains(&total_mbps(&reports)), "{}", total_mbps(&reports));
@@ -133,7 +133,7 @@ fn max_priority_load_holds_with_subscribers() {
     let keys = "rate = '100mbit'\n[admission]\nmin_fair_rate = '2mbit'\nmax_priority_load = 0.5";
     let calls =
         (0..900).map(|n| Source::voice(flow_to(n % 20, n)).during(f64::from(n) * 0.01, 99.0));
-    let reports = Bench::new(tree(keys, &plans), calls).measure(9.5, 10.0);
+    let reports = Testbed::new(tree(keys, &plans), calls).measure(9.5, 10.0);
     // The average is a quarter of a second behind, in which 25 calls begin.
     assert!((50.0..53.0).contains(&total_mbps(&reports)), "{}", total_mbps(&reports));
 }
@@ -152,11 +152,11 @@ fn a_reload_reopens_no_gate() {
         let knocking = (100..300).map(|n| Source::voice(flow(n)).during(2.0, 99.0));
         let neighbour = load(0, 1, 150.0).filter(|_| plans.is_some());
         let link = Link::new(&keys(0), plans, Driver::default()).unwrap();
-        let mut bench = Bench::new(link, knocking.chain(congestion()).chain(neighbour));
+        let mut testbed = Testbed::new(link, knocking.chain(congestion()).chain(neighbour));
         for step in 1..=20 {
-            let reports = bench.run(2.0 + 0.03 * f64::from(step));
+            let reports = testbed.run(2.0 + 0.03 * f64::from(step));
             assert!(reports[..200].iter().all(|call| call.sent == 0), "{shards}, step {step}");
-            bench.link.reconfigure(bench.link.link().reconfigured(&keys(step), plans).unwrap());
+            testbed.link.reconfigure(testbed.link.link().reconfigured(&keys(step), plans).unwrap());
         }
     }
 }
@@ -165,17 +165,17 @@ fn a_reload_reopens_no_gate() {
 fn a_flow_is_protected_until_it_has_been_silent_for_the_time_out() {
     let again = |start: f64| Source::voice(flow(100)).during(start, start + 0.1);
     let sources = [again(0.1), again(2.0), again(4.3)].into_iter().chain(congestion());
-    let reports = Bench::new(admitting("flow_timeout = '2s'"), sources).run(5.0);
+    let reports = Testbed::new(admitting("flow_timeout = '2s'"), sources).run(5.0);
     assert_eq!([0, 1, 2].map(|n| (reports[n].sent, reports[n].refused)), [(5, 0), (5, 0), (0, 5)]);
 }
 
 #[test]
 fn observe_counts_and_lists_but_drops_nothing() {
     let late = (100..110).map(|n| Source::voice(flow(n)).during(2.0, 99.0));
-    let mut bench = Bench::new(admitting("mode = 'observe'"), congestion().chain(late));
-    assert!(bench.run(3.0).iter().all(|report| report.refused == 0));
-    assert_eq!(bench.link.counters().events(Event::FlowWouldBeRefused), 10);
-    assert_eq!(bench.link.link().sweep_flows(secs(3.0)), 70);
+    let mut testbed = Testbed::new(admitting("mode = 'observe'"), congestion().chain(late));
+    assert!(testbed.run(3.0).iter().all(|report| report.refused == 0));
+    assert_eq!(testbed.link.counters().events(Event::FlowWouldBeRefused), 10);
+    assert_eq!(testbed.link.link().sweep_flows(secs(3.0)), 70);
 }
 
 #[test]
@@ -222,7 +222,7 @@ fn control_traffic_passes_a_shut_gate_even_beside_a_flood_of_dns() {
     ];
     let flood = Source { mbps: 50.0, ..to_port(Datagram::udp, 53) };
     let late = [ordinary, flood].into_iter().chain(control).map(|source| source.during(2.0, 99.0));
-    let reports = Bench::new(admitting(""), late.chain(congestion())).measure(2.5, 4.5);
+    let reports = Testbed::new(admitting(""), late.chain(congestion())).measure(2.5, 4.5);
     assert_eq!(reports[0].sent, 0);
     assert!(reports[2..14].iter().all(|report| report.sent == 100), "{:?}", &reports[2..14]);
     // Of the flood, a twentieth of the link is let in, and that is then queued fairly.
@@ -239,11 +239,11 @@ fn a_download_gains_nothing_by_a_routing_port_and_costs_a_session_nothing() {
     let l2tp_data = with_bytes(to_port(Datagram::udp, 1701), 42, &[0x40, 0x02]);
     let late = [to_port(Datagram::tcp, 179), l2tp_data].into_iter().chain((0..30).map(download));
     let late = late.map(|source| source.during(2.0, 99.0));
-    let mut bench = Bench::new(admitting(""), late.chain(congestion()));
-    let reports = bench.measure(2.5, 4.5);
+    let mut testbed = Testbed::new(admitting(""), late.chain(congestion()));
+    let reports = testbed.measure(2.5, 4.5);
     assert_eq!(reports[0].sent, 100);
     assert!(reports[1..32].iter().all(|flow| flow.sent == 0), "{:?}", &reports[1..32]);
-    assert_eq!(bench.link.link().sweep_flows(secs(4.5)), 60);
+    assert_eq!(testbed.link.link().sweep_flows(secs(4.5)), 60);
 }
 
 #[test]
@@ -259,7 +259,7 @@ fn what_the_operator_exempts_passes_a_shut_gate_at_any_rate() {
         ];
         let late = late.map(|source| source.during(2.0, 99.0));
         let reports =
-            Bench::new(admitting(&keys), late.into_iter().chain(congestion())).measure(2.5, 4.5);
+            Testbed::new(admitting(&keys), late.into_iter().chain(congestion())).measure(2.5, 4.5);
         assert_near(reports[0].mbps, reports[20].mbps, 0.02);
         assert_eq!(reports[1].sent, 100);
         // At most the thin rate.
@@ -292,14 +292,16 @@ fn fragments(nth: u32, ipv6: bool, id: u8) -> [Vec<u8>; 3] {
 #[test]
 fn fragments_keep_their_order_and_their_flows_verdict() {
     for ipv6 in [false, true] {
-        let mut bench = Bench::new(admitting(""), congestion());
+        let mut testbed = Testbed::new(admitting(""), congestion());
         let mut send = |time: f64, datagrams: Vec<[Vec<u8>; 3]>| {
-            bench.run(time);
+            testbed.run(time);
             let frames = datagrams.into_iter().flatten().zip(0..);
             let count = frames
-                .map(|(bytes, n)| bench.link.arrive(secs(time), frame(bytes, (99, n, Nanos::ZERO))))
+                .map(|(bytes, n)| {
+                    testbed.link.arrive(secs(time), frame(bytes, (99, n, Nanos::ZERO)))
+                })
                 .count();
-            (bench.aside(time + 0.2), count as u64)
+            (testbed.aside(time + 0.2), count as u64)
         };
         let reversed = |mut datagram: [Vec<u8>; 3]| {
             datagram.reverse();
@@ -318,39 +320,39 @@ fn a_diverted_flow_stays_on_the_other_path() {
     let sources =
         [Source::voice(flow(100)).during(2.0, 99.0), Source::voice(flow(101)).during(4.0, 99.0)];
     let congestion = congestion().map(|source| source.during(0.0, 3.0));
-    let mut bench =
-        Bench::new(admitting("divert = { vlan = 99 }"), sources.into_iter().chain(congestion));
-    let reports = bench.run(5.0);
+    let mut testbed =
+        Testbed::new(admitting("divert = { vlan = 99 }"), sources.into_iter().chain(congestion));
+    let reports = testbed.run(5.0);
     assert_eq!([0, 1].map(|n| (reports[n].sent, reports[n].diverted)), [(0, 150), (50, 0)]);
 
-    bench.link.arrive(secs(5.0), frame(flow(100).frame(100), (0, 0, Nanos::ZERO)));
+    testbed.link.arrive(secs(5.0), frame(flow(100).frame(100), (0, 0, Nanos::ZERO)));
     let tagged = flow(100).under(&[Encapsulation::Vlan(99)]).frame(104);
-    assert_eq!(bench.link.next_outcome().unwrap().frame.bytes, tagged);
+    assert_eq!(testbed.link.next_outcome().unwrap().frame.bytes, tagged);
 }
 
 #[test]
 fn a_flow_diverted_to_another_port_leaves_unchanged() {
-    let mut bench = Bench::new(admitting("divert = { to = 'spare' }"), congestion());
-    bench.run(2.0);
-    bench.link.arrive(secs(2.0), frame(flow(100).frame(100), (0, 0, Nanos::ZERO)));
-    let outcome = bench.link.next_outcome().unwrap();
+    let mut testbed = Testbed::new(admitting("divert = { to = 'spare' }"), congestion());
+    testbed.run(2.0);
+    testbed.link.arrive(secs(2.0), frame(flow(100).frame(100), (0, 0, Nanos::ZERO)));
+    let outcome = testbed.link.next_outcome().unwrap();
     assert_eq!((outcome.fate, outcome.frame.bytes), (Fate::Diverted, flow(100).frame(100)));
-    assert_eq!(bench.link.link().settings().diverts_to(), Some("spare"));
+    assert_eq!(testbed.link.link().settings().diverts_to(), Some("spare"));
 }
 
 #[test]
 fn ten_million_spoofed_flows_evict_nobody_and_leave_half_the_rate() {
-    let mut bench = Bench::new(admitting(""), (0..20).map(|n| Source::new(flow(n), 1514, 6.0)));
-    bench.run(2.0);
+    let mut testbed = Testbed::new(admitting(""), (0..20).map(|n| Source::new(flow(n), 1514, 6.0)));
+    testbed.run(2.0);
     let (mut spoofed, mut kept) = (flow(100).frame(60), [0.0; 20]);
     // A million a second, which is 672 Mbit/s, in slices between the admitted flows' packets.
     for slice in 0..100_000u32 {
         let time = 2.0 + f64::from(slice) * 1e-4;
         for n in 0..100 {
             spoofed[26..30].copy_from_slice(&(slice * 100 + n).to_be_bytes());
-            bench.link.arrive(secs(time), frame(spoofed.clone(), (99, 0, Nanos::ZERO)));
+            testbed.link.arrive(secs(time), frame(spoofed.clone(), (99, 0, Nanos::ZERO)));
         }
-        for (report, kept) in bench.run(time + 1e-4).iter().zip(&mut kept) {
+        for (report, kept) in testbed.run(time + 1e-4).iter().zip(&mut kept) {
             assert_eq!(report.refused, 0);
             *kept += report.mbps / 100_000.0;
         }

@@ -54,7 +54,7 @@ fn reds_average_decays_while_the_queue_is_idle() {
         let wred = "[wred]\ngreen = { min = 20, max = 100, probability = 0.3 }";
         let flood = Source::new(flow(0), 976, 18.0).during(0.0, 9.0);
         let burst = Source::new(flow(1), 976, 1000.0).during(9.0 + pause, 9.0004 + pause);
-        Bench::new(fifo(wred), [flood, burst]).run(11.0)[1].dropped
+        Testbed::new(fifo(wred), [flood, burst]).run(11.0)[1].dropped
     };
     assert!(dropped_after(0.2) > 0);
     assert_eq!(dropped_after(0.5), 0);
@@ -68,7 +68,7 @@ fn mred_spares_green_from_a_queue_of_red_where_wred_does_not() {
         let toml = format!("{}[wred]\nkind = '{kind}'\n{curves}", class_to(2, "colour = 'red'"));
         let sources =
             [(1, 1.0), (2, 15.0)].map(|(host, mbps)| Source::new(flow_to(host, 0), 976, mbps));
-        Bench::new(fifo(&toml), sources).measure(2.0, 12.0)[0].dropped
+        Testbed::new(fifo(&toml), sources).measure(2.0, 12.0)[0].dropped
     };
     assert_eq!(["rio", "mred"].map(green_drops), [0, 0]);
     assert!(green_drops("wred") > 20);
@@ -80,8 +80,9 @@ fn each_class_can_have_its_own_curves() {
         format!("weight = 1\nwred.green = {{ min = {min}, max = {}, probability = 0.5 }}", min + 10)
     };
     let sources = [1, 2].map(|host| Source::new(flow_to(host, 0), 976, 7.0));
-    let reports = Bench::new(fifo(&(class_to(1, &curve(10)) + &class_to(2, &curve(50)))), sources)
-        .measure(10.0, 20.0);
+    let reports =
+        Testbed::new(fifo(&(class_to(1, &curve(10)) + &class_to(2, &curve(50)))), sources)
+            .measure(10.0, 20.0);
     for (report, min) in reports.iter().zip([10.0, 50.0]) {
         // At 5 Mbit/s each queued packet is 1.6 ms.
         let queue = report.total_wait.as_secs_f64() / report.sent as f64 / 0.0016;
@@ -96,7 +97,7 @@ fn fred_holds_a_flood_to_its_share_where_red_does_not() {
             .into_iter()
             .zip(0..)
             .map(|(mbps, n)| Source::new(flow(n), 976, mbps));
-        Bench::new(fifo(&format!("[wred]\nkind = '{kind}'\n{CURVE}")), sources).measure(2.0, 12.0)
+        Testbed::new(fifo(&format!("[wred]\nkind = '{kind}'\n{CURVE}")), sources).measure(2.0, 12.0)
     };
     assert_rates(&rates("fred"), &[4.0, 2.0, 2.0, 2.0], 0.02);
     // RED shares in proportion to what is offered.
@@ -110,7 +111,7 @@ fn fmred_shares_among_aggregates_however_many_flows_they_have() {
         let toml = format!("aggregate = 'dst'\n{classes}\n[wred]\nkind = '{kind}'\n{CURVE}");
         let crowd = (0..10).map(|n| Source::new(flow_to(2, n), 976, 3.0).poisson());
         let sources = [Source::new(flow(0), 976, 7.5).poisson()].into_iter().chain(crowd);
-        Bench::new(fifo(&toml), sources).measure(2.0, 12.0)[0].mbps
+        Testbed::new(fifo(&toml), sources).measure(2.0, 12.0)[0].mbps
     };
     // FRED only approximates equal shares. This guards a measured figure.
     assert_near(first_network("fmred"), 5.0, 0.1);
@@ -126,7 +127,7 @@ fn a_flow_within_its_guarantee_loses_nothing_to_floods_which_share_the_holes() {
             .zip(0..)
             .map(|(mbps, n)| Source::new(flow_to(2, n), 976, mbps).poisson());
         let sources = [Source::new(flow(0), 976, 4.0).during(0.5, 99.0)].into_iter().chain(floods);
-        Bench::new(link(&format!("rate = '10mbit'\nbuffer = '200kB'\n{scheduler}")), sources)
+        Testbed::new(link(&format!("rate = '10mbit'\nbuffer = '200kB'\n{scheduler}")), sources)
             .run(20.0)
     };
     let reports = run(&format!(

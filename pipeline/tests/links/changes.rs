@@ -15,7 +15,7 @@ fn each_unknown_address_has_a_default_plan_of_its_own() {
     for keys in LINKS {
         // However many flows each has.
         let sources = (0..300).flat_map(|host| load(host, 1 + host % 2 * 2, 3.0));
-        let reports = Bench::new(tree(keys, &with_default_plan(2)), sources).measure(1.0, 2.5);
+        let reports = Testbed::new(tree(keys, &with_default_plan(2)), sources).measure(1.0, 2.5);
         for pair in reports.chunks(4) {
             assert_near(pair[0].mbps, 2.0, 0.02);
             assert_near(total_mbps(&pair[1..]), 2.0, 0.02);
@@ -31,7 +31,7 @@ fn a_scan_of_unknown_addresses_leaves_a_busy_one_its_plan() {
         Source::new(flow_to(100 + n, 0), 60, 67.2).during(start, start + 10e-6)
     });
     let link = tree(LINKS[0], &with_default_plan(5));
-    let reports = Bench::new(link, load(1, 1, 10.0).chain(scan)).measure(0.5, 2.0);
+    let reports = Testbed::new(link, load(1, 1, 10.0).chain(scan)).measure(0.5, 2.0);
     assert_near(reports[0].mbps, 5.0, 0.02);
     assert!(reports[1..].iter().all(|address| address.dropped == 0));
 }
@@ -182,17 +182,17 @@ fn assert_rates_after(steps: &[(&[Change], [f64; 3])]) {
             };
             Vec::from_iter(times.windows(2).zip(0..).map(flow))
         };
-        let mut bench = Bench::new(tree(keys, &small_isp()), (0..3).flat_map(flows));
+        let mut testbed = Testbed::new(tree(keys, &small_isp()), (0..3).flat_map(flows));
         let busy = |reports: Vec<Report>| {
             let busy = Vec::from_iter(reports.into_iter().filter(|flow| flow.sent > 0));
             assert_eq!(busy.len(), 3, "{busy:?}");
             busy
         };
-        assert_rates(&busy(bench.measure(0.5, 2.0)), &[10.0, 20.0, 1.0], 0.02);
+        assert_rates(&busy(testbed.measure(0.5, 2.0)), &[10.0, 20.0, 1.0], 0.02);
         for ((changes, rates), step) in steps.iter().zip(1..) {
-            bench.link.reconfigure(bench.link.link().changed(changes).unwrap());
+            testbed.link.reconfigure(testbed.link.link().changed(changes).unwrap());
             let start = 2.0 * f64::from(step);
-            assert_rates(&busy(bench.measure(start + 0.5, start + 2.0)), rates, 0.02);
+            assert_rates(&busy(testbed.measure(start + 0.5, start + 2.0)), rates, 0.02);
         }
     }
 }
@@ -255,7 +255,7 @@ fn a_bad_change_is_refused_with_all_that_came_with_it() {
         assert!(error.contains(cause), "{error}");
     }
     let sources = (0..3).flat_map(|host| load(host, 1, 50.0));
-    assert_rates(&Bench::new(running, sources).measure(0.5, 2.0), &[10.0, 20.0, 1.0], 0.02);
+    assert_rates(&Testbed::new(running, sources).measure(0.5, 2.0), &[10.0, 20.0, 1.0], 0.02);
     assert!(link(LINKS[0]).changed(&[set_subscriber(10, None, 3.0)]).is_err());
 }
 

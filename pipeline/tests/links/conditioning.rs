@@ -76,7 +76,7 @@ fn a_cascade_polices_each_customer_and_then_all_of_them() {
     let toml =
         format!("{}{}[[classes]]\nname = 'all'\n{}red = 'drop'", each(1), each(2), bucket(5.0, ""));
     let run = |mbps: [f64; 2]| {
-        Bench::new(link(&toml), [source(1, mbps[0]), source(2, mbps[1])]).measure(1.0, 11.0)
+        Testbed::new(link(&toml), [source(1, mbps[0]), source(2, mbps[1])]).measure(1.0, 11.0)
     };
     assert_rates(&run([9.0, 1.0]), &[3.0, 1.0], 0.005);
     assert_near(total_mbps(&run([9.0, 9.0])), 5.0, 0.005);
@@ -96,10 +96,10 @@ fn best_effort_gets_the_tokens_that_the_differentiated_class_leaves() {
         source(2, 1.0).during(5.0, 10.0),
         source(3, 20.0),
     ];
-    let mut bench = Bench::new(link(&toml.concat()), sources);
+    let mut testbed = Testbed::new(link(&toml.concat()), sources);
     // The guaranteed class's unused 2 Mbit/s goes to nobody.
     for (from, best_effort) in [(1.0, 3.0), (6.0, 7.0), (11.0, 8.0)] {
-        assert_near(bench.measure(from, from + 4.0)[3].mbps, best_effort, 0.005);
+        assert_near(testbed.measure(from, from + 4.0)[3].mbps, best_effort, 0.005);
     }
 }
 
@@ -114,7 +114,7 @@ fn fairtc_shares_the_tokens_that_trtcm_gives_to_the_fastest() {
             .into_iter()
             .zip(0..)
             .map(|(mbps, n)| Source::new(flow(n), 566, mbps).poisson());
-        let reports = Bench::new(link(&toml), sources).measure(5.0, 65.0);
+        let reports = Testbed::new(link(&toml), sources).measure(5.0, 65.0);
         (total_mbps(&reports) * 552.0 / 590.0, reports[0].mbps / total_mbps(&reports))
     };
     for (yellow, rate) in [("drop", 0.256), ("transmit", 0.512)] {

@@ -166,7 +166,7 @@ fn a_guarantee_comes_on_top_of_the_fair_share_by_either_marking() {
             let sources = (1..=4).map(|host| Source::new(flow_to(host, 0), 976, 8.0));
             // Three standard deviations of the smallest share's 3,750 packets.
             assert_rates(
-                &Bench::new(link(&toml), sources).measure(1.0, 21.0),
+                &Testbed::new(link(&toml), sources).measure(1.0, 21.0),
                 &[4.5, 2.5, 1.5, 1.5],
                 0.05,
             );
@@ -183,7 +183,7 @@ fn a_link_that_was_never_congested_drops_nothing() {
             Source::new(flow(2), 976, 7.0).during(3.0, 9.0).poisson(),
         ];
         let reports =
-            Bench::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources).run(9.0);
+            Testbed::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources).run(9.0);
         assert!(reports.iter().all(|report| report.sent > 0 && report.dropped == 0), "{name}");
     }
 }
@@ -197,8 +197,8 @@ fn after_congestion_only_the_original_csfq_drops_on_a_quiet_link() {
             Source::new(flow(1), 976, 20.0).during(0.0, 1.0),
             Source::new(flow(2), 976, 5.0).during(4.0, 9.0),
         ];
-        let mut bench = Bench::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources);
-        bench.measure(3.0, 6.0)[2].dropped
+        let mut testbed = Testbed::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources);
+        testbed.measure(3.0, 6.0)[2].dropped
     };
     assert!(dropped("csfq") > 0);
     assert_eq!(["mcsfq", "rfq"].map(dropped), [0, 0]);
@@ -210,8 +210,8 @@ fn a_step_in_one_flow_leaves_the_others_their_rates() {
     for (name, allowed) in SCHEMES {
         let step = Source::new(flow(0), 976, 7.0).during(2.0, 6.0);
         let sources = [step].into_iter().chain((0..8).map(|n| Source::new(flow(n), 976, 1.0)));
-        let mut bench = Bench::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources);
-        let reports = bench.measure(3.0, 6.0);
+        let mut testbed = Testbed::new(link(&format!("{SMALL_LINK}scheduler = '{name}'")), sources);
+        let reports = testbed.measure(3.0, 6.0);
         assert_near(total_mbps(&reports[..2]), 3.0, allowed);
         assert_rates(&reports[2..], &[1.0; 7], 0.02);
     }
@@ -223,8 +223,9 @@ fn rfq_cuts_an_applications_least_important_packets_first_and_gives_it_no_more()
     let layer = |dscp: u8, mbps| Source::new(flow(0).traffic_class(dscp << 2), 976, mbps);
     let others = (1..4).map(|n| Source::new(flow(n), 976, 9.0));
     let sources = [layer(34, 1.5), layer(36, 2.0), layer(38, 2.0)].into_iter().chain(others);
-    let mut bench = Bench::new(link(&format!("{SMALL_LINK}scheduler = 'rfq'\n{classes}")), sources);
-    let reports = bench.measure(1.0, 11.0);
+    let mut testbed =
+        Testbed::new(link(&format!("{SMALL_LINK}scheduler = 'rfq'\n{classes}")), sources);
+    let reports = testbed.measure(1.0, 11.0);
     assert_near(reports[0].mbps, 1.5, 0.01);
     // Three standard deviations of 3,125 packets.
     assert_near(total_mbps(&reports[..3]), 2.5, 0.05);
@@ -237,5 +238,5 @@ fn a_crowd_of_small_flows_does_not_make_an_edge_forget_the_fast_ones() {
     let fast = [20.0, 5.0].into_iter().zip(0..).map(|(mbps, n)| Source::new(flow(n), 976, mbps));
     let sources = fast.chain((2..2002).map(|n| Source::new(flow(n), 76, 0.001)));
     // Three standard deviations of 5,000 packets.
-    assert_rates(&Bench::new(link(&toml), sources).measure(1.0, 11.0), &[4.0, 4.0], 0.04);
+    assert_rates(&Testbed::new(link(&toml), sources).measure(1.0, 11.0), &[4.0, 4.0], 0.04);
 }

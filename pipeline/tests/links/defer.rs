@@ -48,9 +48,9 @@ fn running_flows_keep_nine_tenths_of_the_floor_under_any_crowd_and_the_link_stay
             let sources = Vec::from_iter(downloads(0..running, 4.0, 0.1).chain(crowd));
             // What a subscriber leaves of their share goes to the neighbour.
             let capacity = if others.is_empty() { 50.0 } else { 100.0 };
-            let mut bench = Bench::new(link, sources.into_iter().chain(others));
+            let mut testbed = Testbed::new(link, sources.into_iter().chain(others));
             for (from, until) in [(3.3, 3.8), (3.8, 4.8)] {
-                let reports = &bench.measure(from, until);
+                let reports = &testbed.measure(from, until);
                 let slowest =
                     reports[..running as usize].iter().map(|flow| flow.mbps).fold(9.0, f64::min);
                 let case = format!("{name}, {length} B at {mbps} Mbit/s, from {from} s");
@@ -67,8 +67,8 @@ fn calls_that_begin_in_overload_lose_nothing_and_wait_under_5_ms() {
     for (name, link, others) in bottlenecks_with_pfq(50.0) {
         let calls =
             (0..20).map(|n| Source::voice(flow(200 + n)).during(7.0 + 0.1 * f64::from(n), 99.0));
-        let mut bench = Bench::new(link, calls.chain(downloads(0..60, 3.0, 0.1)).chain(others));
-        let reports = bench.measure(7.0, 11.0);
+        let mut testbed = Testbed::new(link, calls.chain(downloads(0..60, 3.0, 0.1)).chain(others));
+        let reports = testbed.measure(7.0, 11.0);
         for call in &reports[..20] {
             assert!(call.sent > 100 && call.dropped == 0, "{name}: {call:?}");
             assert!(call.longest_wait < secs(0.005), "{name}: {call:?}");
@@ -76,7 +76,7 @@ fn calls_that_begin_in_overload_lose_nothing_and_wait_under_5_ms() {
         // A twentieth is kept, and a place is 2.2 Mbit/s: 21.6 before the calls, and 20.7 with them.
         let protected = reports[20..80].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
         assert!((20..=21).contains(&protected), "{name}: {protected}");
-        let waiting = bench.link.link().sweep_waiting_flows(secs(11.0));
+        let waiting = testbed.link.link().sweep_waiting_flows(secs(11.0));
         assert_eq!(waiting.flows, 60 - protected as u64, "{name}");
     }
 }
@@ -88,21 +88,22 @@ fn waiting_flows_share_a_twentieth_and_get_places_in_order_of_arrival() {
         let end = |n| if n < 12 { 11.0 + f64::from(n) } else { 99.0 };
         let flows = (0..40)
             .map(|n| Source::new(flow(n), 1514, 4.0).during(0.1 + 0.2 * f64::from(n), end(n)));
-        let mut bench = Bench::new(link, flows.chain(others));
-        let reports = bench.measure(9.0, 11.0);
+        let mut testbed = Testbed::new(link, flows.chain(others));
+        let reports = testbed.measure(9.0, 11.0);
         let mut places = reports[..40].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
         let (first, waiting) = (places, &reports[places..40]);
         assert_near(total_mbps(waiting), 2.5, 0.02);
         // Each sends 21 frames in the two seconds, give or take one.
         waiting.iter().for_each(|flow| assert_near(flow.mbps, 2.5 / waiting.len() as f64, 0.05));
 
-        let last = bench.link.link().listed_flows(secs(11.0)).filter_map(|flow| flow.waited).min();
+        let last =
+            testbed.link.link().listed_flows(secs(11.0)).filter_map(|flow| flow.waited).min();
         // The last began at 7.9 s, and took 100 kB at 3 Mbit/s above the thin rate to prove heavy.
         assert_near(last.unwrap().as_secs_f64(), 11.0 - 7.9 - 0.27, 0.02);
 
         for ended in 1..=12 {
             let second = 11.0 + ended as f64;
-            let reports = bench.measure(second - 0.2, second);
+            let reports = testbed.measure(second - 0.2, second);
             let has_place =
                 Vec::from_iter(reports[ended..40].iter().map(|flow| flow.mbps > 0.75 * FLOOR));
             assert!(
@@ -122,7 +123,7 @@ fn flows_that_gave_up_waiting_hold_up_nobody() {
         let end = |n| if n < 600 { 6.0 } else { 99.0 };
         let flows =
             (0..640).map(|n| Source::new(flow(n), 1514, 3.0).during(0.005 * f64::from(n), end(n)));
-        let reports = Bench::new(link, flows.chain(others)).measure(7.5, 8.5);
+        let reports = Testbed::new(link, flows.chain(others)).measure(7.5, 8.5);
         let protected = reports[600..640].iter().filter(|flow| flow.mbps >= 0.9 * FLOOR).count();
         // 95% of 50 Mbit/s has 21.6 places, which may round either way.
         assert!((21..=22).contains(&protected), "{name}: {protected}");
@@ -138,9 +139,9 @@ fn nothing_is_held_back_while_the_flows_fit() {
             start -= (1.0 - random.f64()).ln() * 1.6 / 30.0;
             Source::new(flow(n), 1514, 100.0).during(start, start + 0.016)
         });
-        let mut bench = Bench::new(link, transfers.chain(others));
-        bench.run(15.0);
-        let counters = bench.link.counters();
+        let mut testbed = Testbed::new(link, transfers.chain(others));
+        testbed.run(15.0);
+        let counters = testbed.link.counters();
         let held = [DropReason::AdmissionDeferred, DropReason::AdmissionCrowd];
         assert_eq!(held.map(|reason| counters.dropped(reason)), [0, 0], "{name}");
     }
@@ -151,7 +152,7 @@ fn time_that_a_slow_core_loses_is_not_taken_for_room() {
     // It comes round every 2 ms and makes up 1, so the link carries about half of its rate.
     let link = link(&format!("rate = '50mbit'\n{ADMISSION}"));
     let reports =
-        Bench::new(link, downloads(0..40, 3.0, 0.1)).polled(secs(0.002)).measure(6.0, 8.0);
+        Testbed::new(link, downloads(0..40, 3.0, 0.1)).polled(secs(0.002)).measure(6.0, 8.0);
     // Four frames fit in that millisecond, and one more may begin.
     assert_near(total_mbps(&reports), 5.0 * 1538.0 * 8e-6 / 0.002, 0.02);
     assert!(reports[..8].iter().all(|flow| flow.mbps >= 0.9 * FLOOR), "{:?}", &reports[..8]);
@@ -161,11 +162,11 @@ fn time_that_a_slow_core_loses_is_not_taken_for_room() {
 fn a_subscribers_flows_stop_waiting_once_the_site_has_room() {
     let [_, _, _, (_, link, neighbour), _] = bottlenecks(50.0);
     let neighbour = neighbour.into_iter().map(|source| source.during(0.0, 5.0));
-    let mut bench = Bench::new(link, downloads(0..30, 3.0, 0.1).chain(neighbour));
-    bench.run(5.0);
-    assert!(bench.link.link().sweep_waiting_flows(secs(5.0)).flows >= 5);
-    assert_rates(&bench.measure(7.0, 8.0), &[3.0; 30], 0.01);
-    assert_eq!(bench.link.link().sweep_waiting_flows(secs(8.0)), WaitingFlows::default());
+    let mut testbed = Testbed::new(link, downloads(0..30, 3.0, 0.1).chain(neighbour));
+    testbed.run(5.0);
+    assert!(testbed.link.link().sweep_waiting_flows(secs(5.0)).flows >= 5);
+    assert_rates(&testbed.measure(7.0, 8.0), &[3.0; 30], 0.01);
+    assert_eq!(testbed.link.link().sweep_waiting_flows(secs(8.0)), WaitingFlows::default());
 }
 
 #[test]
@@ -173,17 +174,17 @@ fn a_call_that_begins_during_a_flood_loses_only_its_first_packet() {
     for (name, link, others) in bottlenecks_with_pfq(50.0) {
         let calls =
             (0..10).map(|n| Source::voice(flow(200 + n)).during(3.5 + 0.02 * f64::from(n), 99.0));
-        let mut bench = Bench::new(link, calls.chain(downloads(0..15, 4.0, 0.1)).chain(others));
-        bench.run(3.0);
+        let mut testbed = Testbed::new(link, calls.chain(downloads(0..15, 4.0, 0.1)).chain(others));
+        testbed.run(3.0);
         let (mut spoofed, mut lost, mut kept) = (flow(100).frame(60), [0; 10], [0.0; 15]);
         // 200,000 a second, which is 134 Mbit/s.
         for slice in 0..15_000u32 {
             let time = 3.0 + f64::from(slice) * 1e-4;
             for n in 0..20 {
                 spoofed[26..30].copy_from_slice(&(slice * 20 + n).to_be_bytes());
-                bench.link.arrive(secs(time), frame(spoofed.clone(), (99, 0, Nanos::ZERO)));
+                testbed.link.arrive(secs(time), frame(spoofed.clone(), (99, 0, Nanos::ZERO)));
             }
-            let reports = bench.run(time + 1e-4);
+            let reports = testbed.run(time + 1e-4);
             for (call, lost) in reports.iter().zip(&mut lost) {
                 assert!(call.longest_wait < secs(0.005), "{name}: {call:?}");
                 *lost += call.dropped;
@@ -200,22 +201,23 @@ fn a_call_that_begins_during_a_flood_loses_only_its_first_packet() {
 #[test]
 fn a_reload_keeps_the_waiting_flows_waiting_and_another_mode_judges_them_afresh() {
     let keys = |rate, mode| format!("rate = '{rate}'\n{}", ADMISSION.replace("defer", mode));
-    let mut bench = Bench::new(link(&keys("50mbit", "defer")), downloads(0..40, 3.0, 0.1));
-    bench.run(6.0);
-    let protected = bench.link.link().sweep_flows(secs(6.0));
+    let mut testbed = Testbed::new(link(&keys("50mbit", "defer")), downloads(0..40, 3.0, 0.1));
+    testbed.run(6.0);
+    let protected = testbed.link.link().sweep_flows(secs(6.0));
     for (step, rate) in (1..=20).zip(["49mbit", "50mbit"].iter().cycle()) {
-        let next = bench.link.link().reconfigured(&settings(&keys(rate, "defer")), None).unwrap();
-        bench.link.reconfigure(next);
-        bench.run(6.0 + 0.05 * f64::from(step));
+        let next = testbed.link.link().reconfigured(&settings(&keys(rate, "defer")), None).unwrap();
+        testbed.link.reconfigure(next);
+        testbed.run(6.0 + 0.05 * f64::from(step));
     }
-    assert_eq!(bench.link.link().sweep_flows(secs(7.0)), protected);
-    assert_eq!(bench.link.link().sweep_waiting_flows(secs(7.0)).flows, 40 - protected);
+    assert_eq!(testbed.link.link().sweep_flows(secs(7.0)), protected);
+    assert_eq!(testbed.link.link().sweep_waiting_flows(secs(7.0)).flows, 40 - protected);
 
-    let next = bench.link.link().reconfigured(&settings(&keys("50mbit", "observe")), None).unwrap();
-    bench.link.reconfigure(next);
-    bench.run(7.1);
-    assert_eq!(bench.link.link().sweep_flows(secs(7.1)), 40);
-    assert!(bench.link.link().listed_flows(secs(7.1)).all(|flow| flow.waited.is_none()));
+    let next =
+        testbed.link.link().reconfigured(&settings(&keys("50mbit", "observe")), None).unwrap();
+    testbed.link.reconfigure(next);
+    testbed.run(7.1);
+    assert_eq!(testbed.link.link().sweep_flows(secs(7.1)), 40);
+    assert!(testbed.link.link().listed_flows(secs(7.1)).all(|flow| flow.waited.is_none()));
 }
 
 #[test]

@@ -104,7 +104,7 @@ fn a_call_loses_nothing_beside_nearly_as_many_flows_as_the_buffer_has_places() {
             let toml = format!("rate = '{flows}mbit'\nbuffer = {buffer}\nscheduler = '{name}'");
             let bulk = (0..flows).map(|n| Source::new(flow(n), 1514, 2.0).poisson());
             let sources = [Source::voice(flow_to(2, 0))].into_iter().chain(bulk);
-            let call = &Bench::new(link(&toml), sources).measure(0.2, 1.2)[0];
+            let call = &Testbed::new(link(&toml), sources).measure(0.2, 1.2)[0];
             assert!(call.sent >= 49 && call.dropped == 0, "{call:?} under {toml}");
             // One of each other flow's packets takes 12 ms, and PFQ lets the call go before most.
             assert!(name != "pfq" || call.longest_wait < secs(0.003), "{call:?} under {toml}");
@@ -119,14 +119,14 @@ fn a_call_loses_nothing_where_it_sends_more_packets_than_the_backlogged_flows() 
         let toml = format!("rate = '200mbit'\nbuffer = 1500\nscheduler = '{name}'");
         let bulk = (0..1000).map(|n| Source::new(flow(n), 1514, 0.6).poisson());
         // Three packets at a time, as after a jittery hop.
-        let mut bench = Bench::new(link(&toml), bulk);
+        let mut testbed = Testbed::new(link(&toml), bulk);
         for nth in 0..90 {
             let now = 1.0 + f64::from(nth as u32 / 3) * 0.06;
-            bench.run(now);
+            testbed.run(now);
             let note = (usize::MAX, nth, secs(now));
-            bench.link.arrive(secs(now), frame(flow_to(2, 0).frame(214), note));
+            testbed.link.arrive(secs(now), frame(flow_to(2, 0).frame(214), note));
         }
-        assert_eq!(bench.aside(3.5).len(), 90, "under {toml}");
+        assert_eq!(testbed.aside(3.5).len(), 90, "under {toml}");
     }
 }
 
@@ -137,9 +137,9 @@ fn a_lone_flow_may_fill_a_deep_buffer_and_a_flood_leaves_a_33rd_of_it_free() {
         for buffer in ["3300", "'3300kB'"] {
             for (mbps, places) in [(110.0, 3300.0), (200.0, 3200.0)] {
                 let toml = format!("rate = '100mbit'\nbuffer = {buffer}\nscheduler = '{name}'");
-                let mut bench = Bench::new(link(&toml), [Source::new(flow(0), 976, mbps)]);
-                bench.run(4.0);
-                assert_near(bench.link.counters().queued() as f64, places, 0.001);
+                let mut testbed = Testbed::new(link(&toml), [Source::new(flow(0), 976, mbps)]);
+                testbed.run(4.0);
+                assert_near(testbed.link.counters().queued() as f64, places, 0.001);
             }
         }
     }
@@ -154,7 +154,7 @@ fn a_new_flow_finds_room_for_its_part_of_a_buffer_that_others_have_filled() {
             let end = 2.0 + f64::from(packets) * 1e-6;
             let page = Source::new(flow_to(2, 0), 1514, 12_304.0).during(2.0, end);
             let sources = [page].into_iter().chain(load(1, 25, 100.0));
-            let page = &Bench::new(link(&toml), sources).run(3.0)[0];
+            let page = &Testbed::new(link(&toml), sources).run(3.0)[0];
             assert!(page.sent + 1 >= packets as u64 && page.dropped == 0, "{page:?} under {toml}");
         }
     }
@@ -166,7 +166,7 @@ fn weighted_shares_hold_in_a_deep_buffer() {
         let toml = format!("rate = '250mbit'\nbuffer = 1500\nscheduler = '{name}'");
         let sources = (1..=4).flat_map(|host| load(host, 25, 200.0));
         let reports =
-            Bench::new(link(&(toml + &weights("flow_weight"))), sources).measure(1.0, 4.0);
+            Testbed::new(link(&(toml + &weights("flow_weight"))), sources).measure(1.0, 4.0);
         assert_rates(&reports, &[[1.0; 25], [2.0; 25], [3.0; 25], [4.0; 25]].concat(), 0.02);
     }
 }

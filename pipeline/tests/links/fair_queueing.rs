@@ -35,8 +35,8 @@ fn mixed_flows_get_their_max_min_shares() {
     let demands: Vec<_> = sources.iter().map(|source| (0.0, source.mbps)).collect();
     for aqm in ["", "[codel]", "[wred]\ngreen = { min = '20ms', max = '40ms', probability = 0.1 }"]
     {
-        let mut bench = Bench::new(link(&format!("rate = '100mbit'\n{aqm}")), sources.clone());
-        for (report, share) in bench.measure(1.0, 7.0).iter().zip(max_min(100.0, &demands)) {
+        let mut testbed = Testbed::new(link(&format!("rate = '100mbit'\n{aqm}")), sources.clone());
+        for (report, share) in testbed.measure(1.0, 7.0).iter().zip(max_min(100.0, &demands)) {
             assert_near(report.mbps, share, 0.02);
         }
     }
@@ -47,8 +47,8 @@ fn voice_is_untouched_by_threefold_overload() {
     let voice = (0..50).map(|n| Source::voice(flow(n)));
     let bulk = (50..70).map(|n| Source::new(flow(n), 1514, 5.0));
     let sources = voice.chain(bulk).chain([Source::new(flow(70), 700, 195.24)]);
-    let mut bench = Bench::new(link(&format!("rate = '100mbit'\n{METER_AND_WRED}")), sources);
-    let reports = bench.measure(0.05, 5.0);
+    let mut testbed = Testbed::new(link(&format!("rate = '100mbit'\n{METER_AND_WRED}")), sources);
+    let reports = testbed.measure(0.05, 5.0);
     for call in &reports[..50] {
         assert!(
             call.sent > 240 && call.dropped == 0 && call.longest_wait < secs(0.001),
@@ -56,7 +56,7 @@ fn voice_is_untouched_by_threefold_overload() {
         );
     }
     assert_near(total_mbps(&reports), 100.0, 0.002);
-    assert!(bench.link.counters().dropped(DropReason::QueueWred) > 10_000);
+    assert!(testbed.link.counters().dropped(DropReason::QueueWred) > 10_000);
 }
 
 #[test]
@@ -64,9 +64,9 @@ fn the_shaper_holds_its_rate_at_every_speed() {
     for mbps in [0.064, 1.0, 33.3, 1_000.0, 9_500.0, 100_000.0, 400_000.0] {
         for length in [60, 1514] {
             let link = link(&format!("rate = '{mbps}mbit'\nbuffer = 100"));
-            let mut bench = Bench::new(link, [Source::new(flow(0), length, mbps * 1.5)]);
+            let mut testbed = Testbed::new(link, [Source::new(flow(0), length, mbps * 1.5)]);
             let packets = |count: f64| count * f64::from(length + 24) * 8e-6 / mbps;
-            assert_near(bench.measure(packets(500.0), packets(10_000.0))[0].mbps, mbps, 0.002);
+            assert_near(testbed.measure(packets(500.0), packets(10_000.0))[0].mbps, mbps, 0.002);
         }
     }
 }
@@ -76,21 +76,21 @@ fn the_indicators_are_the_papers() {
     // Four flows are backlogged beside 20 Mbit/s with priority: (100 - 20) / 4 each.
     let small = (0..40).map(|n| Source::new(flow(n), 200, 0.5));
     let bulk = (40..44).map(|n| Source::new(flow(n), 1514, 50.0).during(1.0, 2.0));
-    let mut bench = Bench::new(link("rate = '100mbit'"), small.chain(bulk));
+    let mut testbed = Testbed::new(link("rate = '100mbit'"), small.chain(bulk));
     for (until, fair_rate) in [(0.9, 80e6), (1.9, 20e6), (2.9, 80e6)] {
-        bench.run(until);
-        let congestion = bench.link.egress().congestion();
+        testbed.run(until);
+        let congestion = testbed.link.egress().congestion();
         assert_near(congestion.fair_rate.0 as f64, fair_rate, 0.02);
         assert_near(congestion.priority_load, 0.2, 0.02);
     }
-    assert!(bench.link.egress().congestion().active_flows < 10);
+    assert!(testbed.link.egress().congestion().active_flows < 10);
 }
 
 #[test]
 fn fifo_makes_voice_wait_a_whole_buffer() {
     let sources = [Source::voice(flow(0)), Source::new(flow(1), 1514, 20.0)];
     let fifo = link("rate = '10mbit'\nbuffer = '50ms'\nscheduler = 'fifo'");
-    let voice = &Bench::new(fifo, sources).measure(1.0, 3.0)[0];
+    let voice = &Testbed::new(fifo, sources).measure(1.0, 3.0)[0];
     // Within one full frame, which takes 1.23 ms.
     assert_near(voice.longest_wait.as_secs_f64(), 0.05, 0.025);
 }

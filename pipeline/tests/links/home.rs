@@ -54,7 +54,7 @@ fn a_host_with_one_flow_gets_as_much_as_a_host_with_eight() {
             };
             let eight = (2001..=2008).map(|port| source(greedy, port, 2.0));
             let sources = [source(modest, 2000, 10.0)].into_iter().chain(eight);
-            let reports = Bench::new(tree(LINK, &plans), sources).measure(2.0, 6.0);
+            let reports = Testbed::new(tree(LINK, &plans), sources).measure(2.0, 6.0);
             assert_rates(&reports, &[[5.0].as_slice(), &[5.0 / 8.0; 8]].concat(), 0.02);
         }
     }
@@ -71,7 +71,7 @@ fn each_code_point_gets_its_tins_threshold_beside_best_effort() {
             _ => 1.0 / 5.0,
         };
         let sources = marked(dscp, 1, 20.0).chain(marked(0, 4, 30.0));
-        let reports = Bench::new(tree(LINK, &home(20.0)), sources).measure(1.0, 3.0);
+        let reports = Testbed::new(tree(LINK, &home(20.0)), sources).measure(1.0, 3.0);
         assert!((reports[0].mbps / 20.0 / part - 1.0).abs() < 0.02, "{dscp}: {:?}", reports[0]);
         assert_near(total_mbps(&reports), 20.0, 0.02);
     }
@@ -81,8 +81,8 @@ fn each_code_point_gets_its_tins_threshold_beside_best_effort() {
 fn many_marked_flows_get_no_more_than_their_tins_threshold() {
     for mbps in [2.0, 16.0, 200.0] {
         let floods = [EF, AF41, CS1].into_iter().flat_map(|dscp| marked(dscp, 8, mbps));
-        let mut bench = Bench::new(tree(LINK, &home(mbps)), floods.chain(marked(0, 1, mbps)));
-        let reports = bench.measure(2.0, 2.0 + 50.0 / mbps);
+        let mut testbed = Testbed::new(tree(LINK, &home(mbps)), floods.chain(marked(0, 1, mbps)));
+        let reports = testbed.measure(2.0, 2.0 + 50.0 / mbps);
         for (tin, sixteenths) in reports.chunks(8).zip([4.0, 8.0, 1.0, 3.0]) {
             assert_near(total_mbps(tin), mbps * sixteenths / 16.0, 0.02);
         }
@@ -93,7 +93,7 @@ fn many_marked_flows_get_no_more_than_their_tins_threshold() {
 fn a_tin_may_use_whatever_the_others_leave() {
     for dscp in [CS1, AF41, EF] {
         let sources = marked(0, 1, 2.0).chain(marked(dscp, 1, 20.0));
-        let reports = Bench::new(tree(LINK, &home(10.0)), sources).measure(1.0, 4.0);
+        let reports = Testbed::new(tree(LINK, &home(10.0)), sources).measure(1.0, 4.0);
         assert_rates(&reports, &[2.0, 8.0], 0.02);
         assert_eq!(reports[0].dropped, 0);
     }
@@ -104,7 +104,7 @@ fn a_marked_call_below_its_threshold_goes_first() {
     // Both are far above a ninth of the plan. A round of the downloads takes eight frames' time.
     for (dscp, mbps) in [(AF41, 4.0), (EF, 2.0)] {
         let sources = marked(dscp, 1, mbps).chain(marked(0, 8, 20.0));
-        let reports = Bench::new(tree(LINK, &home(10.0)), sources).measure(1.0, 4.0);
+        let reports = Testbed::new(tree(LINK, &home(10.0)), sources).measure(1.0, 4.0);
         let call = &reports[0];
         let two_frames = secs(2.0 * frame_time(1514, 10.0));
         assert!(call.dropped == 0 && call.longest_wait <= two_frames, "{dscp}: {call:?}");
@@ -118,7 +118,7 @@ fn marks_count_for_nothing_under_fq_codel_or_without_queue_management() {
     let fq_codel = tree_with(LINK, &home(12.0), |policy| policy.without_tins = vec![0]);
     for link in [fq_codel, tree(LINK, &unmanaged)] {
         let sources = [0, CS1, AF41, EF].into_iter().flat_map(|dscp| marked(dscp, 1, 8.0));
-        assert_rates(&Bench::new(link, sources).measure(1.0, 4.0), &[3.0; 4], 0.02);
+        assert_rates(&Testbed::new(link, sources).measure(1.0, 4.0), &[3.0; 4], 0.02);
     }
 }
 
@@ -132,7 +132,7 @@ fn an_unmarked_ping_goes_first_beside_200_unresponsive_flows() {
         let each = overload * mbps / 200.0;
         let flood = (1..=200).map(|n| Source::new(flow_to(0, n), length, each).poisson());
         let sources = [ping.clone()].into_iter().chain(flood);
-        let reports = Bench::new(tree(LINK, &home(mbps)), sources).measure(1.0, 6.0);
+        let reports = Testbed::new(tree(LINK, &home(mbps)), sources).measure(1.0, 6.0);
         assert!(
             reports[0].sent == 10 && reports[0].longest_wait < secs(0.003),
             "{overload} times {mbps} Mbit/s in {length} B: {:?}",
@@ -146,8 +146,8 @@ fn an_unmarked_ping_goes_first_beside_200_unresponsive_flows() {
 fn assert_no_long_queue(mbps: f64, lengths: &[u32], ecn: u8) {
     for (length, overload) in lengths.iter().flat_map(|&length| [(length, 1.05), (length, 2.0)]) {
         let source = Source::new(flow_to(0, 0).traffic_class(ecn), length, overload * mbps);
-        let mut bench = Bench::new(tree(LINK, &home(mbps)), [source]);
-        let report = &bench.measure(2.0, 2.5 + 10.0 / mbps)[0];
+        let mut testbed = Testbed::new(tree(LINK, &home(mbps)), [source]);
+        let report = &testbed.measure(2.0, 2.5 + 10.0 / mbps)[0];
         let most = secs(f64::max(0.04, 6.0 * frame_time(length.max(1514), mbps)));
         assert!(
             report.longest_wait <= most && (report.mbps / mbps - 1.0).abs() <= 0.02,
@@ -292,8 +292,9 @@ fn a_named_overhead_sets_the_frames_a_second_of_a_plan_or_a_link() {
             for (length, cost) in [54, 214, 1514].into_iter().zip(costs) {
                 // The time for 6,000 frames, so that one visit's millisecond is well within 0.5%.
                 let seconds = 6000.0 * f64::from(cost) * 8.0 / 4e6;
-                let mut bench = Bench::new(link.clone(), [Source::new(flow_to(0, 0), length, 8.0)]);
-                let sent = bench.measure(0.5, 0.5 + seconds)[0].sent;
+                let mut testbed =
+                    Testbed::new(link.clone(), [Source::new(flow_to(0, 0), length, 8.0)]);
+                let sent = testbed.measure(0.5, 0.5 + seconds)[0].sent;
                 assert!(sent.abs_diff(6000) <= 30, "{name} on the {whose}, {length} B: {sent}");
             }
         }
@@ -309,7 +310,7 @@ fn an_unmarked_thin_flow_goes_first_beside_200_unresponsive_ones() {
         let each = overload * mbps / 200.0;
         let flood = (1..=200).map(|n| Source::new(flow_to(0, n), length, each).poisson());
         let sources = [Source::voice(flow_to(0, 0))].into_iter().chain(flood);
-        let reports = Bench::new(tree(LINK, &home(mbps)), sources).measure(1.0, 4.0);
+        let reports = Testbed::new(tree(LINK, &home(mbps)), sources).measure(1.0, 4.0);
         let call = &reports[0];
         assert!(
             call.dropped == 0 && call.longest_wait < secs(0.003),

@@ -110,13 +110,13 @@ fn channels_pass_whole_under_every_policy_and_up_to_their_ceiling() {
         ] {
             let plans = Subscribers { by_source, ..homes(&[], &[], unknown) };
             let sources = channels(30.0).into_iter().chain(load(9, 1, 4.0));
-            let mut bench = Bench::new(build(LINK, &plans, &policy(keys, &[])), sources);
-            let reports = bench.measure(1.0, 3.0);
+            let mut testbed = Testbed::new(build(LINK, &plans, &policy(keys, &[])), sources);
+            let reports = testbed.measure(1.0, 3.0);
             assert_rates(&reports, &[each; 2], 0.02);
             assert_eq!(reports[0].dropped + reports[1].dropped == 0, each == 30.0);
             assert!((reports[2].mbps - stranger).abs() < 0.1, "{reports:?}");
             let mut listed = 0;
-            bench.link.ingress().drain_unknown_addresses(|_, _| listed += 1);
+            testbed.link.ingress().drain_unknown_addresses(|_, _| listed += 1);
             assert_eq!(listed, 1);
         }
     }
@@ -128,8 +128,8 @@ fn a_channel_that_starts_on_a_full_link_is_admitted_and_loses_nothing() {
     let link = tree(&format!("{LINK}admission.min_fair_rate = '4mbit'"), &plans);
     let downloads = (0..20).flat_map(|host| load(host, 2, 10.0));
     let sources = channels(20.0).map(|it| it.during(2.0, 9.0)).into_iter().chain(downloads);
-    let mut bench = Bench::new(link, sources);
-    let all = [bench.run(3.0), bench.run(5.0)];
+    let mut testbed = Testbed::new(link, sources);
+    let all = [testbed.run(3.0), testbed.run(5.0)];
     assert!(all.iter().flat_map(|it| &it[..2]).all(|it| it.dropped + it.refused == 0), "{all:?}");
     assert_rates(&all[1], &[20.0; 2], 0.01);
     assert_near(total_mbps(&all[1][2..]), 60.0, 0.02);
@@ -148,7 +148,7 @@ fn a_subscriber_gains_nothing_by_sending_to_a_group() {
         ("169.254.0.1", "239.1.1.1"),
     ];
     let sources = sources.map(|ends| Source::new(udp(ends, 5000), 1514, 15.0));
-    let reports = Bench::new(tree(LINK, &plans), sources).measure(1.0, 3.0);
+    let reports = Testbed::new(tree(LINK, &plans), sources).measure(1.0, 3.0);
     assert_near(total_mbps(&reports[..3]), 10.0, 0.02);
     assert_near(total_mbps(&reports[3..]), 5.0, 0.02);
 }
@@ -213,7 +213,7 @@ fn floods_on_those_ports_share_one_allowance_and_leave_the_sessions_alone() {
     for (toml, unknown) in [("", Unknown::Drop), ("", DEFAULT_PLAN), ("shards = 2", Unknown::Drop)]
     {
         let link = tree(&format!("{LINK}{toml}"), &homes(&[], &[], unknown));
-        let reports = Bench::new(link, sources.clone()).measure(1.0, 3.0);
+        let reports = Testbed::new(link, sources.clone()).measure(1.0, 3.0);
         assert_near(total_mbps(&reports), 100.0 / 20.0, 0.02);
         // No session may miss even one of BFD's common intervals of 50 ms (RFC 7419).
         let is_prompt = |it: &Report| it.dropped == 0 && it.longest_wait < secs(0.05);
@@ -227,7 +227,7 @@ fn a_routing_session_keeps_its_hundredth_of_a_full_link() {
     let downloads = (0..400).flat_map(|host| load(host, 1, 0.5));
     let sources = [Source::new(tcp(IPV4, 179), 1514, 0.9)].into_iter().chain(downloads);
     let link = tree(LINK, &Subscribers { unknown: Unknown::Drop, ..plans });
-    assert_rates(&Bench::new(link, sources).measure(1.0, 4.0), &[0.9], 0.02);
+    assert_rates(&Testbed::new(link, sources).measure(1.0, 4.0), &[0.9], 0.02);
 }
 
 #[test]
@@ -283,9 +283,9 @@ fn one_five_tuple_is_a_flow_and_has_a_plan_in_each_vlan() {
     let toml = format!("{LINK}admission.min_fair_rate = '100kbit'");
     let plans = homes(&[5.0, 10.0, 15.0], &SAME_ADDRESS, Unknown::Drop);
     let link = build(&toml, &plans, &policy("", &[(1, "100"), (2, "200")]));
-    let mut bench = Bench::new(link, [300, 100, 200].map(|vlan| in_vlan(vlan, 20.0)));
-    assert_rates(&bench.measure(1.0, 3.0), &[5.0, 10.0, 15.0], 0.02);
-    let mut listed = Vec::from_iter(bench.link.link().listed_flows(secs(3.0)).map(|flow| {
+    let mut testbed = Testbed::new(link, [300, 100, 200].map(|vlan| in_vlan(vlan, 20.0)));
+    assert_rates(&testbed.measure(1.0, 3.0), &[5.0, 10.0, 15.0], 0.02);
+    let mut listed = Vec::from_iter(testbed.link.link().listed_flows(secs(3.0)).map(|flow| {
         assert_eq!(flow.key, FlowKey::of(&flow_to(1, 0).frame(100)));
         flow.subscriber
     }));
@@ -296,24 +296,24 @@ fn one_five_tuple_is_a_flow_and_has_a_plan_in_each_vlan() {
 #[test]
 fn an_unknown_address_has_the_default_plan_in_each_vlan() {
     let link = build(LINK, &homes(&[5.0], &[], DEFAULT_PLAN), &policy("", &[(0, "100")]));
-    let mut bench = Bench::new(link, [100, 200, 300].map(|vlan| in_vlan(vlan, 20.0)));
-    assert_rates(&bench.measure(1.0, 3.0), &[5.0, 2.0, 2.0], 0.02);
+    let mut testbed = Testbed::new(link, [100, 200, 300].map(|vlan| in_vlan(vlan, 20.0)));
+    assert_rates(&testbed.measure(1.0, 3.0), &[5.0, 2.0, 2.0], 0.02);
 }
 
 #[test]
 fn a_reload_moves_ties_and_leaves_the_untied_their_order_and_their_places() {
     let toml = format!("{LINK}admission.min_fair_rate = '100kbit'");
     let plans = homes(&[5.0, 10.0], &SAME_ADDRESS[..1], Unknown::Drop);
-    let mut bench = Bench::new(tree(&toml, &plans), [in_vlan(300, 20.0)]);
-    let reload = |bench: &mut Bench, ties| {
+    let mut testbed = Testbed::new(tree(&toml, &plans), [in_vlan(300, 20.0)]);
+    let reload = |testbed: &mut Testbed, ties| {
         let next = (&plans, &policy("", ties));
-        let next = bench.link.link().reconfigured_with_policy(&settings(&toml), Some(next));
-        bench.link.reconfigure(next.unwrap());
+        let next = testbed.link.link().reconfigured_with_policy(&settings(&toml), Some(next));
+        testbed.link.reconfigure(next.unwrap());
     };
-    bench.run(1.0);
-    reload(&mut bench, &[(1, "100")]);
-    assert_rates(&bench.run(2.0), &[5.0], 0.02);
-    assert_eq!(bench.link.counters().events(Event::FlowProtected), 1);
+    testbed.run(1.0);
+    reload(&mut testbed, &[(1, "100")]);
+    assert_rates(&testbed.run(2.0), &[5.0], 0.02);
+    assert_eq!(testbed.link.counters().events(Event::FlowProtected), 1);
 
     let mut link = VirtualLink::new(tree(&toml, &plans));
     let frames = [100, 200].map(|vlan| flow_to(1, 0).under(&[Vlan(vlan)]).frame(100));
@@ -337,17 +337,17 @@ fn packets_queued_before_there_were_subscribers_go_by_their_tags() {
         source.head[39] = source.head[15];
         source
     });
-    let mut bench = Bench::new(link("rate = '10mbit'"), sources);
-    bench.run(1.0);
+    let mut testbed = Testbed::new(link("rate = '10mbit'"), sources);
+    testbed.run(1.0);
     let (plans, policy) = (
         homes(&[3.0], &SAME_ADDRESS[..1], Unknown::Drop),
         policy("only_vlans = 100", &[(0, "100")]),
     );
     let next = (&settings("rate = '10mbit'"), Some((&plans, &policy)));
-    bench.link.reconfigure(bench.link.link().reconfigured_with_policy(next.0, next.1).unwrap());
-    let sent = bench.run(2.0);
-    let passed = bench.link.egress().other_usage().find(|usage| usage.0 == "passed").unwrap().1;
-    let own = bench.link.egress().usage(Place::Subscriber(0));
+    testbed.link.reconfigure(testbed.link.link().reconfigured_with_policy(next.0, next.1).unwrap());
+    let sent = testbed.run(2.0);
+    let passed = testbed.link.egress().other_usage().find(|usage| usage.0 == "passed").unwrap().1;
+    let own = testbed.link.egress().usage(Place::Subscriber(0));
     assert_eq!([own.sent.packets, passed.sent.packets], [sent[0].sent, sent[1].sent]);
 }
 
@@ -433,7 +433,7 @@ fn other_vlans_keep_up_to_half_of_a_full_link() {
     let downloads = (0..20).flat_map(|host| load(host, 1, 10.0));
     let link = build(LINK, &plans, &policy("only_vlans = 'none'", &[]));
     let reports =
-        Bench::new(link, [in_vlan(9, 45.0)].into_iter().chain(downloads)).measure(1.0, 3.0);
+        Testbed::new(link, [in_vlan(9, 45.0)].into_iter().chain(downloads)).measure(1.0, 3.0);
     assert_eq!(reports[0].dropped, 0);
     assert_rates(&reports, &[[45.0].as_slice(), &[55.0 / 20.0; 20]].concat(), 0.03);
 }

@@ -39,9 +39,9 @@ fn reserve<T>(link: &mut VirtualLink<T>, flows: &[ReservedFlow]) -> Arc<Reserved
 }
 
 /// The sources, and then 49 flows to host 0 that each send 1 Mbit/s.
-fn flooded(link: Link, sources: &[Source]) -> Bench {
+fn flooded(link: Link, sources: &[Source]) -> Testbed {
     let flood = (0..49).map(|nth| Source::new(flow_to(0, nth), LENGTH, 1.0).poisson());
-    Bench::new(link, sources.iter().cloned().chain(flood))
+    Testbed::new(link, sources.iter().cloned().chain(flood))
 }
 
 #[test]
@@ -58,19 +58,19 @@ fn a_reservation_holds_under_every_kind_of_link_through_a_reload_and_until_it_en
             let settings = settings(&format!("{LINK}{keys}"));
             let link = Link::new(&settings, plans, Driver::default()).unwrap();
             let late = Source::new(flow_to(1, 0), LENGTH, 4.0).during(0.5, 9.0);
-            let mut bench = flooded(link, &[late]);
-            let reserved = reserve(&mut bench.link, &[reservation(1, service, 4.01, 2)]);
+            let mut testbed = flooded(link, &[late]);
+            let reserved = reserve(&mut testbed.link, &[reservation(1, service, 4.01, 2)]);
             for until in [2.0, 3.0] {
-                let reports = bench.measure(until - 1.0, until);
+                let reports = testbed.measure(until - 1.0, until);
                 assert_near(reports[0].mbps, 4.0, 0.005);
                 assert!(reports[0].longest_wait <= secs(FRAME_TIME), "{keys}: {:?}", reports[0]);
                 assert_eq!(reports[0].dropped + reports[0].refused, 0);
-                let next = bench.link.link().reconfigured(&settings, plans).unwrap();
-                bench.link.reconfigure(next);
-                enforce(&mut bench.link, &reserved);
+                let next = testbed.link.link().reconfigured(&settings, plans).unwrap();
+                testbed.link.reconfigure(next);
+                enforce(&mut testbed.link, &reserved);
             }
-            reserve(&mut bench.link, &[]);
-            assert!(bench.measure(4.0, 5.0)[0].mbps < 2.0, "{keys}");
+            reserve(&mut testbed.link, &[]);
+            assert!(testbed.measure(4.0, 5.0)[0].mbps < 2.0, "{keys}");
         }
     }
 }
@@ -95,17 +95,17 @@ fn the_excess_is_best_effort() {
 fn a_deep_guaranteed_bucket_waits_for_its_own_rate_and_delays_nobody() {
     let burst = Source::new(flow_to(1, 0), LENGTH, 1000.0).during(1.0, 1.0 + 200.0 * 8e-6);
     let steady = |host| Source::new(flow_to(host, 0), LENGTH, 1.0);
-    let mut bench = flooded(link(LINK), &[burst, steady(2), steady(3)]);
+    let mut testbed = flooded(link(LINK), &[burst, steady(2), steady(3)]);
     let flows = [(1, GUARANTEED, 2.0, 200), (2, GUARANTEED, 1.01, 2), (3, 1, 1.01, 2)];
-    reserve(&mut bench.link, &flows.map(|it| reservation(it.0, it.1, it.2, it.3)));
-    let reports = bench.run(3.0);
+    reserve(&mut testbed.link, &flows.map(|it| reservation(it.0, it.1, it.2, it.3)));
+    let reports = testbed.run(3.0);
     assert_eq!((reports[0].sent, reports[0].dropped), (200, 0));
     // RFC 2212: the depth over the rate, here 0.8 s and 16 ms.
     assert!((secs(0.7)..secs(0.8)).contains(&reports[0].longest_wait), "{:?}", reports[0]);
     assert!(reports[1].longest_wait < secs(0.016), "{:?}", reports[1]);
     // Predictive service has no bound by arithmetic. This guards a measured figure.
     assert!(reports[2].longest_wait < secs(8.0 * FRAME_TIME), "{:?}", reports[2]);
-    let usage = bench.link.link().take_service_usage();
+    let usage = testbed.link.link().take_service_usage();
     assert_eq!([usage[0].max_delay, usage[1].max_delay], [0, 2].map(|n| reports[n].longest_wait));
 }
 

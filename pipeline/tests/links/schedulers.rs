@@ -10,7 +10,7 @@ fn to_hosts(mbps: &[f64]) -> Vec<Source> {
 }
 
 fn measure(toml: &str, sources: Vec<Source>) -> Vec<Report> {
-    Bench::new(link(&format!("rate = '10mbit'\n{toml}")), sources).measure(1.0, 11.0)
+    Testbed::new(link(&format!("rate = '10mbit'\n{toml}")), sources).measure(1.0, 11.0)
 }
 
 #[test]
@@ -208,11 +208,11 @@ fn a_reload_keeps_the_order_of_flows_whose_tags_are_rewritten() {
         let toml = |mbps| format!("rate = '{mbps}mbit'\nto_vlan = 9\n{keys}");
         let tagged =
             |vlan| Source::new(flow(u32::from(vlan)).under(&[Encapsulation::Vlan(vlan)]), 500, 8.0);
-        let mut bench = Bench::new(link(&toml(10)), [5, 6].map(tagged));
-        bench.run(1.0);
-        let next = bench.link.link().reconfigured(&settings(&toml(12)), None).unwrap();
-        bench.link.reconfigure(next);
-        assert_rates(&bench.run(3.0), &[6.0, 6.0], 0.02);
+        let mut testbed = Testbed::new(link(&toml(10)), [5, 6].map(tagged));
+        testbed.run(1.0);
+        let next = testbed.link.link().reconfigured(&settings(&toml(12)), None).unwrap();
+        testbed.link.reconfigure(next);
+        assert_rates(&testbed.run(3.0), &[6.0, 6.0], 0.02);
     }
 }
 
@@ -222,7 +222,7 @@ fn drr_shares_a_buffer_that_has_under_two_packets_for_each_flow() {
         let sources = thirty_two_flows().into_iter().zip(0..);
         let sources = sources.map(|(source, n)| Source::new(flow(n), length, source.mbps));
         let reports =
-            Bench::new(link(&format!("{SMALL_LINK}scheduler = 'drr'")), sources).run(10.0);
+            Testbed::new(link(&format!("{SMALL_LINK}scheduler = 'drr'")), sources).run(10.0);
         assert_rates(&reports, &[10.0 / 32.0; 32], 0.02);
     }
 }

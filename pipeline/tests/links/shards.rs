@@ -1,4 +1,4 @@
-//! One link on several egresses gives what it gives on one. The bench checks each flow's order.
+//! One link on several egresses gives what it gives on one. The testbed checks each flow's order.
 
 use crate::support::*;
 use weir_pipeline::*;
@@ -10,7 +10,7 @@ fn same_as_one_shard(
     mbps: f64,
 ) -> Vec<Vec<Report>> {
     let run = |shards| {
-        Bench::new(build(&format!("shards = {shards}")), groups.concat()).measure(0.3, 1.5)
+        Testbed::new(build(&format!("shards = {shards}")), groups.concat()).measure(0.3, 1.5)
     };
     let by_group = |mut reports: &[Report]| {
         Vec::from_iter(
@@ -85,8 +85,9 @@ fn admission_sees_the_whole_link() {
     let link = link("rate = '100mbit'\nshards = 4\n[admission]\nmin_fair_rate = '2mbit'");
     let arrivals =
         (0..150).map(|n| Source::new(flow(n), 1514, 4.0).during(f64::from(n) * 0.04, 99.0));
-    let mut bench = Bench::new(link, arrivals);
-    let admitted = Vec::from_iter(bench.measure(6.5, 8.0).into_iter().filter(|flow| flow.sent > 0));
+    let mut testbed = Testbed::new(link, arrivals);
+    let admitted =
+        Vec::from_iter(testbed.measure(6.5, 8.0).into_iter().filter(|flow| flow.sent > 0));
     // Fifty fit, and the last of them may be refused. At 85% of the floor there could be 58.
     assert!(
         (49..=58).contains(&admitted.len()) && admitted.iter().all(|flow| flow.mbps >= 1.7),
@@ -94,7 +95,7 @@ fn admission_sees_the_whole_link() {
         admitted.len()
     );
     assert_near(
-        bench.link.egress().congestion().fair_rate.0 as f64,
+        testbed.link.egress().congestion().fair_rate.0 as f64,
         1e8 / admitted.len() as f64,
         0.05,
     );

@@ -12,7 +12,7 @@ fn shares(link: Link, offered: &[f64]) -> Vec<Report> {
         .zip(offered)
         .filter(|host| *host.1 > 0.0)
         .flat_map(|(host, &mbps)| load(host, 1, mbps));
-    Bench::new(link, sources).measure(1.0, 4.0)
+    Testbed::new(link, sources).measure(1.0, 4.0)
 }
 
 #[test]
@@ -133,7 +133,7 @@ fn a_light_subscriber_at_a_full_site_or_link_waits_for_no_round() {
         let light = [Source::voice(flow_to(40, 0)), Source::new(flow_to(41, 0), 1514, 1.0)];
         let sources = light.into_iter().chain((0..40).flat_map(|host| load(host, 2, 5.0)));
         let link = tree_with(&format!("rate = '{rate}mbit'"), &plans, |policy| policy.share = rule);
-        for report in &Bench::new(link, sources).measure(1.0, 3.0)[..2] {
+        for report in &Testbed::new(link, sources).measure(1.0, 3.0)[..2] {
             assert!(
                 report.dropped == 0 && report.longest_wait <= secs(2.0 * 123e-6),
                 "{rule:?}: {report:?}"
@@ -255,7 +255,7 @@ proptest! {
         for (rule, shards) in RULES.into_iter().flat_map(|rule| [(rule, 1), (rule, shards)]) {
             let link = tree_with(&format!("rate = '100mbit'\nshards = {shards}"), &plans, |policy| policy.share = rule);
             let sources = members.iter().zip(0..).flat_map(|(member, host)| load(host, member.4, member.3));
-            let mut reports = Bench::new(link, sources).polled(Nanos::from_micros(poll_micros)).measure(1.0, 4.0).into_iter();
+            let mut reports = Testbed::new(link, sources).polled(Nanos::from_micros(poll_micros)).measure(1.0, 4.0).into_iter();
             let got = Vec::from_iter(members.iter().map(|member| total_mbps(&Vec::from_iter(reports.by_ref().take(member.4 as usize)))));
             let wanted = Model { plans: &plans, demands: &demands }.shares(rule, 100.0);
             let worst = got.iter().zip(&wanted).map(|(got, wanted)| (got / wanted - 1.0).abs()).fold(0.0, f64::max);

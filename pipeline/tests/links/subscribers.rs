@@ -13,9 +13,9 @@ fn plans_hold_at_every_speed_and_depth() {
         let link = tree("rate = '40gbit'", &subscribers((0..20).map(chain).collect(), members));
         let alone = load(0, 3, 1.5 * mbps).map(|source| source.during(0.0, seconds));
         let below_site = load(1, 1, 3.0 * mbps).map(|source| source.during(2.0 * seconds, 999.0));
-        let mut bench = Bench::new(link, alone.chain(below_site));
-        assert_near(total_mbps(&bench.measure(seconds / 5.0, seconds)), mbps, 0.02);
-        assert_near(total_mbps(&bench.measure(2.2 * seconds, 3.0 * seconds)), 2.0 * mbps, 0.02);
+        let mut testbed = Testbed::new(link, alone.chain(below_site));
+        assert_near(total_mbps(&testbed.measure(seconds / 5.0, seconds)), mbps, 0.02);
+        assert_near(total_mbps(&testbed.measure(2.2 * seconds, 3.0 * seconds)), 2.0 * mbps, 0.02);
     }
 }
 
@@ -28,10 +28,10 @@ fn a_burst_allowance_is_spent_at_its_own_rate_and_earned_again() {
     };
     let bursts = [(5.0, 8.0), (11.0, 14.0)]
         .map(|(start, stop)| Source::new(flow_to(0, start as u32), 1514, 50.0).during(start, stop));
-    let mut bench = Bench::new(tree("rate = '100mbit'", &plans), bursts);
+    let mut testbed = Testbed::new(tree("rate = '100mbit'", &plans), bursts);
     for start in [5.0, 11.0] {
-        assert_near(total_mbps(&bench.measure(start, start + 0.95)), 30.0, 0.02);
-        assert_near(total_mbps(&bench.measure(start + 1.05, start + 3.0)), 10.0, 0.02);
+        assert_near(total_mbps(&testbed.measure(start, start + 0.95)), 30.0, 0.02);
+        assert_near(total_mbps(&testbed.measure(start + 1.05, start + 3.0)), 10.0, 0.02);
     }
 }
 
@@ -42,7 +42,7 @@ fn voice_waits_under_3_ms_in_a_household_that_fills_its_share() {
         let plans = subscribers(vec![plan(None, 0.0, site)], vec![plan(Some(0), 2.0, own); 4]);
         let bulk = (0..4).flat_map(|host| load(host, 8, 40.0));
         let sources = [Source::voice(flow_to(0, 99))].into_iter().chain(bulk);
-        let reports = Bench::new(tree("rate = '1gbit'", &plans), sources).measure(0.5, 5.0);
+        let reports = Testbed::new(tree("rate = '1gbit'", &plans), sources).measure(0.5, 5.0);
         assert_near(total_mbps(&reports[..9]), 15.0, 0.02);
         assert!(
             reports[0].dropped == 0 && reports[0].longest_wait < secs(0.003),
@@ -84,15 +84,15 @@ fn unknown_addresses_are_forwarded_held_or_dropped_and_always_listed() {
     {
         let plans = Subscribers { unknown, ..subscribers(vec![], vec![plan(None, 0.0, 1.0)]) };
         let dhcp = Source::voice(Datagram::udp(([0; 4], 68).into(), ([255; 4], 67).into()));
-        let mut bench = Bench::new(
+        let mut testbed = Testbed::new(
             tree("rate = '100mbit'", &plans),
             load(7, 1, 20.0).chain(load(8, 1, 30.0)).chain([dhcp]),
         );
-        let reports = bench.measure(1.0, 3.0);
+        let reports = testbed.measure(1.0, 3.0);
         assert!((reports[0].mbps - mbps).abs() < 0.1 && reports[2].sent == 100, "{reports:?}");
 
         let mut listed = Vec::new();
-        bench
+        testbed
             .link
             .ingress()
             .drain_unknown_addresses(|address, bytes| listed.push((bytes, address)));
@@ -102,7 +102,7 @@ fn unknown_addresses_are_forwarded_held_or_dropped_and_always_listed() {
             [prefix(7).addr(), prefix(8).addr()]
         );
         assert_eq!(
-            bench.link.counters().events(Event::UnknownAddress) * 1514,
+            testbed.link.counters().events(Event::UnknownAddress) * 1514,
             listed[0].0 + listed[1].0
         );
     }
@@ -129,12 +129,12 @@ fn admission_follows_the_shared_bottleneck() {
         .into_iter()
         .flat_map(|(host, flows, mbps)| load(host, flows, mbps))
         .map(|source| source.during(0.0, 4.0));
-    let mut bench = Bench::new(link, newcomers.chain(running));
-    let reports = bench.run(4.0);
+    let mut testbed = Testbed::new(link, newcomers.chain(running));
+    let reports = testbed.run(4.0);
     let refused = |flows: &[Report]| flows.iter().filter(|flow| flow.refused > 0).count();
     assert_eq!(Vec::from_iter(reports[..40].chunks(10).map(refused)), [10, 10, 0, 0]);
     assert_eq!(refused(&reports[40..]), 0);
-    assert_eq!(refused(&bench.measure(4.5, 5.0)), 0);
+    assert_eq!(refused(&testbed.measure(4.5, 5.0)), 0);
 }
 
 #[test]
@@ -147,7 +147,7 @@ fn many_slow_plans_that_start_in_step_leave_a_faster_one_its_rate() {
         Source::new(flow_to(0, 0), 1514, 1000.0).during(start, start + 197e-6)
     });
     let sources = bursts.chain((1..200).flat_map(|host| load(host, 1, 0.4)));
-    let reports = Bench::new(link, sources).measure(3.0, 6.0);
+    let reports = Testbed::new(link, sources).measure(3.0, 6.0);
     assert_near(total_mbps(&reports[..750]), 15.0, 0.02);
     assert_near(total_mbps(&reports[750..]), 199.0 * 0.2, 0.02);
 }
@@ -160,7 +160,7 @@ fn forty_subscribers_on_a_slow_full_link_keep_the_least_fair_rate() {
         Source::new(flow_to(n % 40, 1 + n), 1514, 0.5).during(2.0 + f64::from(n) * 0.01, 99.0)
     });
     let sources = (0..40).flat_map(|host| load(host, 1, 0.75)).chain(later);
-    let reports = Bench::new(link, sources).measure(7.0, 10.0);
+    let reports = Testbed::new(link, sources).measure(7.0, 10.0);
     assert!(reports[..40].iter().all(|flow| flow.mbps > 0.85 * 0.25), "{:?}", &reports[..40]);
 }
 
@@ -174,7 +174,7 @@ fn filling_ones_own_plan_refuses_nothing_at_any_frame_length() {
             let start = 1.5 + f64::from(n) / 50.0;
             Source::voice(flow_to(0, 100 + n)).during(start, start + 0.02)
         };
-        let reports = Bench::new(link, running.chain((0..100).map(brief))).run(4.0);
+        let reports = Testbed::new(link, running.chain((0..100).map(brief))).run(4.0);
         assert!(reports.iter().all(|flow| flow.refused == 0), "{length} B at {plan_mbps}");
     }
 }
@@ -186,7 +186,7 @@ fn dhcps_port_gets_a_stranger_only_a_twentieth_of_the_link() {
     let mut not_ip = Source::new(flow(0), 1514, 40.0);
     not_ip.head[12..14].copy_from_slice(&[0x88, 0xb6]);
     let sources = [Source::new(dhcp, 1514, 90.0), not_ip];
-    let reports = Bench::new(tree("rate = '100mbit'", &plans), sources).measure(1.0, 3.0);
+    let reports = Testbed::new(tree("rate = '100mbit'", &plans), sources).measure(1.0, 3.0);
     assert_rates(&reports, &[5.0, 40.0], 0.02);
 }
 
@@ -194,15 +194,15 @@ fn dhcps_port_gets_a_stranger_only_a_twentieth_of_the_link() {
 fn a_reload_changes_the_plan_and_keeps_counters_and_protected_flows() {
     let toml = "rate = '100mbit'\n[admission]\nmin_fair_rate = '1mbit'";
     let plans = |mbps| subscribers(vec![], vec![plan(None, 0.0, mbps)]);
-    let mut bench = Bench::new(tree(toml, &plans(10.0)), load(0, 4, 50.0));
-    let before = bench.run(2.0);
-    let next = bench.link.link().reconfigured(&settings(toml), Some(&plans(30.0))).unwrap();
+    let mut testbed = Testbed::new(tree(toml, &plans(10.0)), load(0, 4, 50.0));
+    let before = testbed.run(2.0);
+    let next = testbed.link.link().reconfigured(&settings(toml), Some(&plans(30.0))).unwrap();
     assert_eq!(next.sweep_flows(secs(2.0)), 4);
-    bench.link.reconfigure(next);
-    let after = bench.run(3.0);
+    testbed.link.reconfigure(next);
+    let after = testbed.run(3.0);
     assert_near(total_mbps(&after), 30.0, 0.02);
 
-    let usage = bench.link.egress().usage(Place::Subscriber(0));
+    let usage = testbed.link.egress().usage(Place::Subscriber(0));
     let all = |count: fn(&Report) -> u64| before.iter().chain(&after).map(count).sum::<u64>();
     assert_eq!(
         (usage.sent.packets, usage.dropped_packets),

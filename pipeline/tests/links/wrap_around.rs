@@ -85,12 +85,12 @@ fn shares_hold_while_each_flows_bytes_and_virtual_time_pass_32_bits() {
     for link in [link("rate = '1gbit'"), tree("rate = '10gbit'", &gigabit)] {
         let sources = [600.0, 900.0].into_iter().zip(0..);
         let sources = sources.map(|(mbps, nth)| Source::new(flow(nth), 9000, mbps));
-        let mut bench = Bench::new(link, sources);
-        bench.run(1.0);
+        let mut testbed = Testbed::new(link, sources);
+        testbed.run(1.0);
         // 500 Mbit/s makes 2^32 bytes in 69 s.
         for second in 2..75 {
-            bench.run(second.into()).iter().for_each(|flow| assert_near(flow.mbps, 500.0, 0.01));
+            testbed.run(second.into()).iter().for_each(|flow| assert_near(flow.mbps, 500.0, 0.01));
         }
-        assert!(bench.link.counters().sent().bytes > 2 << 32);
+        assert!(testbed.link.counters().sent().bytes > 2 << 32);
     }
 }

@@ -91,7 +91,7 @@ pub struct Report {
 pub type Note = (usize, u64, Nanos);
 
 /// Checks all along that no flow is reordered and that every packet is accounted for.
-pub struct Bench {
+pub struct Testbed {
     pub link: VirtualLink<Note>,
     sources: Vec<Source>,
     next: BinaryHeap<Reverse<(Nanos, usize, u64)>>,
@@ -102,7 +102,7 @@ pub struct Bench {
     now: f64,
 }
 
-impl Bench {
+impl Testbed {
     pub fn new(link: Link, sources: impl IntoIterator<Item = Source>) -> Self {
         let sources: Vec<_> = sources.into_iter().collect();
         let mut random = fastrand::Rng::with_seed(1);
@@ -298,7 +298,7 @@ pub fn share_errors(mbps: impl IntoIterator<Item = f64>, weighted: bool) -> (f64
 
 /// The errors of [`thirty_two_flows`] over their first ten seconds.
 pub fn errors_under(toml: &str, weighted: bool) -> (f64, f64) {
-    let reports = Bench::new(link(&format!("{SMALL_LINK}{toml}")), thirty_two_flows()).run(10.0);
+    let reports = Testbed::new(link(&format!("{SMALL_LINK}{toml}")), thirty_two_flows()).run(10.0);
     assert_near(total_mbps(&reports), 10.0, 0.03);
     share_errors(reports.iter().map(|report| report.mbps), weighted)
 }
