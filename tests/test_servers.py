@@ -26,9 +26,6 @@ def weir(appliance, folder, wire):
     write_many(folder, 20_000, 100)
     config = wire.config('rate = "1gbit"' + TABLE, 'hugepages = false\nidle = "sleep"')
     with appliance(config) as weir:
-        threads = Path(f"/proc/{weir.process.pid}/task").glob("*/children")
-        [child] = "".join(thread.read_text() for thread in threads).split()
-        weir.pids = (weir.process.pid, child)
         yield weir
 
 
@@ -62,12 +59,7 @@ def reply(client):
 
 def count(weir, kind):
     """The threads or the descriptors of both processes."""
-    return sum(len(os.listdir(f"/proc/{pid}/{kind}")) for pid in weir.pids)
-
-
-def memory_bytes(weir):
-    pages = (Path(f"/proc/{pid}/statm").read_text().split()[1] for pid in weir.pids)
-    return sum(map(int, pages)) * os.sysconf("SC_PAGESIZE")
+    return sum(len(os.listdir(f"/proc/{pid}/{kind}")) for pid in weir.pids())
 
 
 def assert_forwards(wire):
@@ -108,17 +100,17 @@ def test_silent_slow_and_oversized_clients_are_bounded(weir, wire, connect):
 
 
 def test_clients_that_never_read_hold_up_neither_frames_nor_reloads(weir, wire, connect, folder):
-    threads, memory = count(weir, "task"), memory_bytes(weir)
+    threads, memory = count(weir, "task"), weir.memory_bytes()
     readers = []
     for _ in range(MAX_CLIENTS):
         readers.append(connect("metrics", b"GET /metrics/subscribers HTTP/1.1\r\n\r\n"))
         assert readers[-1].recv(12) == b"HTTP/1.1 200"
     assert reply(connect("metrics")) == b"", "one more is turned away"
     assert count(weir, "task") <= threads + MAX_CLIENTS
-    assert memory_bytes(weir) - memory < MAX_CLIENTS * (4 << 20)
+    assert weir.memory_bytes() - memory < MAX_CLIENTS * (4 << 20)
     assert_forwards(wire)
     write_many(folder, 10, 100)
-    assert weir.ask("reload")["subscribers"] == 10
+    assert weir.ask("reload", "--force")["subscribers"] == 10
     for reader in readers:
         reader.close()
     wait_for("every thread to end", lambda: count(weir, "task") == threads)

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+import test_bgp
 from conftest import WEIR, weir
 from signalling import rsvp_messages as rsvp
-from signalling.island import Island
 from test_bgp import AF21, BGP, CLASSES, EF, ROUTER, WEIR_ADDRESS, dscp, wait_for_dscp
 from test_rsvp import RECEIVER, RESERVING, SENDER, listed, session
 from weirlab import speaker
@@ -24,13 +24,7 @@ UNSIGNED_BGP = BGP.replace(', password = "for the test"', "").replace('"2s"', '"
 FIRST, SECOND = (0xC6130000, 16), (0xCB007100, 24)
 
 
-@pytest.fixture
-def island(namespaces):
-    with Island() as island:
-        island.cable("peering")
-        for address in (WEIR_ADDRESS, ROUTER):
-            run("ip", "address", "add", f"{address}/24", "dev", "peering")
-        yield island
+island = test_bgp.island
 
 
 def services(running):

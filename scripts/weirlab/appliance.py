@@ -1,5 +1,6 @@
 """Runs `weir run` on a configuration, and reads its metrics and its control socket."""
 
+import contextlib
 import json
 import os
 import re
@@ -183,6 +184,16 @@ class Appliance:
     def memory_bytes(self) -> int:
         return self._memory("VmRSS")
 
+    def pids(self) -> list[int]:
+        """The forwarder's, and then that of the services process."""
+        children = []
+        for thread in Path(f"/proc/{self.process.pid}/task").iterdir():
+            # A thread that served a client may have ended since it was listed.
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                children += (thread / "children").read_text().split()
+        return [self.process.pid, *map(int, children)]
+
     def _memory(self, field: str) -> int:
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split(f"{field}:")[1].split()[0]) << 10
+        """Of both processes."""
+        statuses = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids())
+        return sum(int(status.split(f"{field}:")[1].split()[0]) << 10 for status in statuses)
