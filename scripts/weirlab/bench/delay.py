@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from .. import subscribers
-from ..appliance import Appliance, wait_for
-from .rig import Rig, eal_arguments, has_huge_pages, spread
+from ..appliance import wait_for
+from .rig import Rig, eal_arguments, fresh_appliance, has_huge_pages, spread
 
 PACKETS_PER_SECOND = 100_000
 MBUFS = 40_000
@@ -70,7 +70,7 @@ def through_weir(rig: Rig, idle: str = "poll", disturbed: bool = False) -> Delay
         {subscribers.TABLE}
     """
     buffers = itertools.cycle(["90ms", "100ms"])
-    with Appliance(rig.weir, rig.folder, config) as weir:
+    with fresh_appliance(rig.weir, rig.folder, config) as weir:
 
         def disturb() -> None:
             weir.get("/metrics")

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import subscribers
-from ..appliance import Appliance
 from ..hosts_traffic import Transfer, ping
 from ..wire import Wire, run
+from .rig import fresh_appliance
 
 MODULES = ("veth", "bridge", "sch_netem", "sch_htb", "sch_cake")
 HOME, HOSTS = "198.18.1.0/29", ("198.18.1.1", "198.18.1.2")
@@ -37,7 +37,7 @@ def behind_weir(wire: Wire, binary: Path) -> None:
     # HTB counts no overhead either.
     link = f'rate = "{LINK_MBPS}mbit"\noverhead = 0\n{subscribers.TABLE}'
     config = wire.config(link, f"cores = [{WEIR_CPU}]\nhugepages = false")
-    wire.enter_context(Appliance(binary, folder, config))
+    wire.enter_context(fresh_appliance(binary, folder, config))
 
 
 def behind_cake(wire: Wire, _: Path) -> None:

@@ -13,7 +13,16 @@ from pathlib import Path
 
 from ..appliance import Appliance, Metrics, wait_for
 from .isp_workload import ACCESS_POINTS, MBUFS, SUBSCRIBERS, Ceilings, IspWorkload
-from .rig import Rig, alternate, eal_arguments, has_huge_pages, mpps, ratios, running_peer
+from .rig import (
+    Rig,
+    alternate,
+    eal_arguments,
+    fresh_appliance,
+    has_huge_pages,
+    mpps,
+    ratios,
+    running_peer,
+)
 
 WORKLOADS = {
     "quiet": IspWorkload(SUBSCRIBERS, flows_each=4),
@@ -101,7 +110,7 @@ def weir_speed(rig: Rig, work: IspWorkload, captures: list[Path]) -> float:
     # Low ceilings leave room in the ring for the frames that are still to join the circle.
     gentle = work.ceilings(LOWEST_PPS / 2)
     gentle.write_subscribers(folder)
-    with Appliance(rig.weir, folder, work.config(dpdk, captures, gentle)) as weir:
+    with fresh_appliance(rig.weir, folder, work.config(dpdk, captures, gentle)) as weir:
         if work.circles:
             wait_for("every frame to circle", is_filled)
         return top_speed(work, sent_under, len(cores))

@@ -4,8 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .. import subscribers
-from ..appliance import Appliance
-from .rig import Rig, spread
+from .rig import Rig, fresh_appliance, spread
 
 FEW, MANY = 20_000, 200_000
 CONFIG = f"""
@@ -25,7 +24,7 @@ def reload_all(rig: Rig, count: int) -> tuple[float, float, float]:
     """The seconds to start, and to reload with every plan changed; the peak MiB beyond the pool."""
     subscribers.write_many(rig.folder, count, 100, sites=count // 100)
     began = time.monotonic()
-    with Appliance(rig.weir, rig.folder, CONFIG) as weir:
+    with fresh_appliance(rig.weir, rig.folder, CONFIG) as weir:
         start = time.monotonic() - began
         subscribers.write_many(rig.folder, count, 200, sites=count // 100)
         began = time.monotonic()

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 
 from .. import impatient
-from ..appliance import Appliance, install_packages
+from ..appliance import install_packages
 from ..hosts_traffic import ping
 from ..wire import Wire
-from .rig import Rig
+from .rig import Rig, fresh_appliance
 
 SECONDS = 120
 FAIR = "codel = {}\n"
@@ -33,7 +33,7 @@ def overload(rig: Rig, chosen: Callable[[str], bool]) -> Iterator[list[str]]:
     measured = SECONDS - impatient.WARM_UP_SECONDS
     for name in filter(chosen, LINKS):
         link = f'rate = "{impatient.LINK_BPS}bit"\noverhead = 0\nbuffer = "100ms"\n{LINKS[name]}'
-        with Wire() as wire, Appliance(rig.weir, rig.folder, wire.config(link)):
+        with Wire() as wire, fresh_appliance(rig.weir, rig.folder, wire.config(link)):
             users = impatient.begin(wire, SECONDS)
             time.sleep(impatient.WARM_UP_SECONDS)
             pings = ping(wire, measured / 2)

@@ -40,6 +40,12 @@ def eal_arguments(cpu: int, mbufs: int, *devices: str, huge: bool = True) -> lis
     return [f"--lcores=0@{cpu}", *memory, "--no-pci", "--no-telemetry", *vdevs]
 
 
+def fresh_appliance(weir: Path, folder: Path, config: str, prefix: Sequence[str] = ()) -> Appliance:
+    """Without the last workload's subscribers, which weir would keep if the next has far fewer."""
+    (folder / "weir.last-good.json").unlink(missing_ok=True)
+    return Appliance(weir, folder, config, prefix)
+
+
 @dataclass
 class Rig:
     weir: Path
@@ -80,7 +86,7 @@ class Rig:
         cores = self.cpus[-len(captures) :]
         huge = str(self.may_use_huge_pages and has_huge_pages(work.mbufs)).lower()
         config = work.config(f"cores = {cores}\nhugepages = {huge}", captures)
-        return Appliance(self.weir, captures[0].parent, config, prefix)
+        return fresh_appliance(self.weir, captures[0].parent, config, prefix)
 
     def run_weir(self, work: Workload, captures: list[Path]) -> float:
         with self.weir_on(work, captures) as weir:

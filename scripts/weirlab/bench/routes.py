@@ -8,11 +8,11 @@ import time
 from collections.abc import Callable, Iterator
 
 from .. import speaker
-from ..appliance import Appliance, free_port, wait_for
+from ..appliance import free_port, wait_for
 from ..frames import udp_frame
 from ..raw_traffic import arrived
 from ..wire import Wire
-from .rig import Rig, spread
+from .rig import Rig, fresh_appliance, spread
 
 FEW, MANY = 100_000, 1_000_000
 PREFIXES_PER_PATH = 10
@@ -67,7 +67,7 @@ def load(rig: Rig, count: int) -> tuple[float, float, float, float]:
     with Wire() as wire:
         dpdk = f"hugepages = false\ncores = [{rig.cpus[-1]}]"
         config = wire.config(f'{POLICY}\nlisten = "127.0.0.1:{port}"', dpdk)
-        with Appliance(rig.weir, rig.folder, config) as weir, socket.socket() as session:
+        with fresh_appliance(rig.weir, rig.folder, config) as weir, socket.socket() as session:
             before, frame = arrived(wire.client), udp_frame(destination=last).hex()
             line = (sys.executable, "-ISc", SENDER, str(PACKETS_PER_SECOND), frame)
             sender = wire.server.start("taskset", "-c", str(rig.cpus[0]), *line)

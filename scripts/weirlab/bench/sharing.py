@@ -5,9 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from .. import subscribers
-from ..appliance import Appliance
 from ..frames import read_pcap, udp_frame, write_pcap
-from .rig import Rig, spread
+from .rig import Rig, fresh_appliance, spread
 from .workload import OVERHEAD_BYTES, pcap_device
 
 LINK_BPS = 200_000_000
@@ -42,7 +41,7 @@ def rates(rig: Rig, shards: int, has_subscribers: bool) -> dict[bytes, float]:
         links.download = {{ from = "wan", to = "lan", rate = "{LINK_BPS}bit", shards = {shards} }}
         {subscribers.TABLE * has_subscribers}
     """
-    with Appliance(rig.weir, rig.folder, config):
+    with fresh_appliance(rig.weir, rig.folder, config):
         time.sleep(2 * rig.seconds + 1)
     sent = [record for path in outputs for record in read_pcap(path)]
     start, span = min(sent)[0] + WARM_UP_NS, 2 * rig.seconds
