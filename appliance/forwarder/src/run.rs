@@ -9,11 +9,11 @@ use std::time::Duration;
 use anyhow::Result;
 use weir_files::config::Config;
 use weir_files::text::printable;
-use weir_protocol::services::{Answer, Query, Routes};
+use weir_protocol::services::{Answer, Call, CallReply, Query, Routes};
 
 use crate::control;
 use crate::engine::{Engine, Hardware, Plan, Stopped, SubscriberFiles};
-use crate::services::{self, Forwarder, Launch, Services, Supervisor};
+use crate::services::{self, Forwarder, Launch, Services, Supervisor, WantedListeners};
 use crate::systemd::{self, Watchdog};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(50);
@@ -31,6 +31,7 @@ pub fn run(
     let launch = Launch::prepare(services_arguments, config.metrics.listen)?;
     let bgp = config.bgp.clone();
     bgp.iter().try_for_each(|bgp| services::bind_bgp(bgp.listen).map(drop))?;
+    let listeners = WantedListeners::default().next(&config)?;
     let files = SubscriberFiles::read_or_last_good(path, &config)?;
     let plan = Plan::new(&config)?;
     let control_socket = control::listen(config.control.path());
@@ -41,6 +42,7 @@ pub fn run(
     let engine = Arc::new(Engine::start(config, files, plan, hardware)?);
 
     engine.services.configure_bgp(bgp)?;
+    engine.services.configure_listeners(listeners)?;
     let supervisor = Supervisor::start(engine.clone(), launch)?;
     engine.follow_reservations()?;
     let _socket_file = match control_socket {
@@ -83,6 +85,10 @@ impl Forwarder for Engine {
 
     fn answer(&self, query: Query) -> Answer {
         control::answer_query(self, query)
+    }
+
+    fn call(&self, call: Call) -> CallReply {
+        control::answer_call(self, call)
     }
 
     fn install_routes(&self, routes: Option<Routes>) {

@@ -1,4 +1,4 @@
-//! Does what the forwarder commands: starts the services, and configures BGP.
+//! Does what the forwarder commands: starts the services, and configures them.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use weir_protocol::services::{BgpConfiguration, Channel, Command, Report};
 
 use crate::bgp::Bgp;
+use crate::calls::Calls;
+use crate::listeners::RunningListeners;
 use crate::{http, lock, metrics, rsvp, spawn};
 
 #[derive(Default)]
@@ -17,6 +19,7 @@ pub(crate) struct Services {
     bgp_generation: u64,
     /// Wakes that thread.
     routes_changed: Option<mpsc::SyncSender<()>>,
+    listeners: Option<RunningListeners>,
 }
 
 impl Services {
@@ -30,18 +33,23 @@ impl Services {
             Command::ConfigureBgp(next) => {
                 self.configure_bgp(*next, descriptors.into_iter().next())
             }
+            Command::ConfigureListeners(next) => (self.listeners.as_mut())
+                .context("the services have not started")
+                .and_then(|listeners| listeners.configure(*next, descriptors)),
             Command::Report => Ok(()),
         };
         Ok(Report {
             error: outcome.err().map(|error| format!("{error:#}")),
             bgp_generation: self.bgp_generation,
+            listeners_generation: self.listeners.as_ref().map_or(0, |it| it.generation),
             bgp: lock(&self.bgp).as_ref().map(|bgp| bgp.status()),
         })
     }
 
     fn start(&mut self, descriptors: Vec<OwnedFd>) -> io::Result<()> {
-        let [rsvp, queries, routes, listener] = <[OwnedFd; 4]>::try_from(descriptors)
+        let [rsvp, queries, routes, calls, listener] = <[OwnedFd; 5]>::try_from(descriptors)
             .map_err(|_| io::Error::other("the forwarder's sockets did not arrive"))?;
+        self.listeners = Some(RunningListeners::new(Calls::new(calls.into())));
         spawn("rsvp", || Channel::from(rsvp).serve(|request, _| Ok(rsvp::answer(request))))?;
         spawn("http", || http::serve(listener.into(), metrics::router(queries.into())))?;
 

@@ -5,11 +5,15 @@
 // A part of the `weir` program, with no promises to other users.
 #![doc(hidden)]
 
+mod api;
 mod bgp;
+mod calls;
 mod commands;
 mod confinement;
 mod http;
+mod listeners;
 mod metrics;
+mod radius;
 pub mod rsvp;
 
 use std::io;

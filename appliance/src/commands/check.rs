@@ -27,6 +27,8 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let mut config = Config::load(&args.config)?;
     config.subscribers.iter_mut().for_each(|subscribers| subscribers.strict |= args.strict);
     Plan::new(&config)?;
+    config.web.iter().try_for_each(|web| web.load().map(drop))?;
+    config.radius.iter().try_for_each(|radius| radius.load().map(drop))?;
     let mut inventory = config.loader(&args.config).map(load).transpose()?.unwrap_or_default();
     for name in config.links.keys().filter(|name| config.direction_of(name).is_some()) {
         let link = config.build_link(name, &inventory, Driver::default())?;
@@ -35,6 +37,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     // The file may be meant for another host, so PCI devices and interfaces are left to the doctor.
     let missing = config.ports.values().filter_map(|port| port.device.check_files().err());
     inventory.warnings.extend(missing.map(|error| printable(&format!("{error:#}")).into_owned()));
+    inventory.warnings.extend(config.warnings());
     inventory.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let (ports, links) = (config.ports.len(), config.links.len());
     let (sites, subscribers) = (inventory.sites.len(), inventory.circuits.len());

@@ -17,11 +17,13 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    args.remote.show(&Request::Subscriber { id: args.id.clone() }, describe)
+    args.remote
+        .show(&Request::Subscriber { id: args.id.clone(), exact: false, at_once: false }, describe)
 }
 
 fn describe(subscriber: SubscriberStatus) -> String {
-    let SubscriberStatus { id, name, line, prefixes, vlans, sites, download, upload } = subscriber;
+    let SubscriberStatus { id, name, line, prefixes, vlans, sites, download, upload, .. } =
+        subscriber;
     let place = if sites.is_empty() { "directly under the link".into() } else { sites.join(" > ") };
     let mut identity = vec![
         row!["subscriber", id],

@@ -6,11 +6,13 @@ mod device;
 mod host;
 mod last_good;
 mod loading;
+pub mod radius;
 mod signalling;
 mod subscribers;
 mod syntax;
 #[cfg(test)]
 mod tests;
+pub mod web;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -26,8 +28,10 @@ pub use device::Device;
 pub use host::{ControlSettings, DEFAULT_SOCKET, DpdkSettings, Idle, MetricsSettings, PortConfig};
 pub use last_good::LastGood;
 pub use loading::Loader;
+use radius::RadiusSettings;
 pub use subscribers::{Direction, LinkSubscribers, SubscriberSettings, UnknownPolicy, new_link};
 pub use syntax::{Document, suggest};
+use web::WebSettings;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,6 +46,8 @@ pub struct Config {
     pub links: BTreeMap<String, LinkSettings>,
     pub subscribers: Option<SubscriberSettings>,
     pub bgp: Option<BgpSettings>,
+    pub web: Option<WebSettings>,
+    pub radius: Option<RadiusSettings>,
 }
 
 /// The folder that paths in the file at `path` are relative to.
@@ -60,12 +66,21 @@ impl Config {
         let mut config: Self = document.parse()?;
         consistency::check(&config, document)?;
         signalling::check(&config, document)?;
+        web::check(&config, document)?;
+        radius::check(&config, document)?;
         for port in config.ports.values_mut() {
             port.device = port.device.clone().relative_to(folder);
         }
         config.control.socket = config.control.socket.map(|socket| folder.join(socket));
         config.subscribers.iter_mut().for_each(|subscribers| subscribers.relative_to(folder));
+        config.web.iter_mut().for_each(|web| web.relative_to(folder));
+        config.radius.iter_mut().for_each(|radius| radius.relative_to(folder));
         Ok(config)
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let web = self.web.iter().flat_map(WebSettings::warnings);
+        web.chain(self.radius.iter().flat_map(RadiusSettings::warnings))
     }
 
     /// `None` if the link has no subscribers.

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use socket2::Socket;
 use weir_protocol::control::{Reloaded, Reply, Request};
+use weir_protocol::services::{Call, CallReply};
 
 use crate::engine::Engine;
 use clients::Client;
@@ -35,10 +36,21 @@ pub(crate) fn serve(listener: Socket, engine: Arc<Engine>, config: PathBuf) -> i
     })
 }
 
+pub(crate) fn answer_call(_: &Engine, _: Call) -> CallReply {
+    CallReply::Refused(String::from("there is no store").into())
+}
+
 fn answer(request: &Request, engine: &Engine, config: &Path) -> Result<Value, String> {
     Ok(match request {
         Request::Status => json!(status::status(engine)),
-        Request::Subscriber { id } => json!(subscriber::subscriber(engine, id)?),
+        Request::Subscribers(_)
+        | Request::Site { .. }
+        | Request::Sites(_)
+        | Request::Edit { .. }
+        | Request::Tokens
+        | Request::AddToken { .. }
+        | Request::RemoveToken { .. } => return Err("there is no store".into()),
+        Request::Subscriber { id, .. } => json!(subscriber::subscriber(engine, id)?),
         Request::Top => json!(*top::top(engine)),
         Request::Flows(filter) => json!(flows::flows(engine, filter)?),
         Request::Reservations => json!(signalling::reservations(engine)),

@@ -63,6 +63,8 @@ pub(super) fn subscriber(engine: &Engine, wanted: &str) -> Result<SubscriberStat
         sites: path,
         download,
         upload,
+        source: Default::default(),
+        origins: Default::default(),
     })
 }
 

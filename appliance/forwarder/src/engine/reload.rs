@@ -79,8 +79,11 @@ impl Engine {
     fn apply(&self, config: Arc<Config>, inventory: Arc<Inventory>) -> Result<()> {
         prefer_numa_node(layout::numa_node(&config));
         let successors = self.running().successors(&config, &inventory)?;
-        // The last step that can fail.
-        self.services.configure_bgp(config.bgp.clone())?;
+        // The last steps that can fail.
+        let listeners = self.services.listeners();
+        self.services.configure_listeners(listeners.next(&config)?)?;
+        let undo = |_: &_| _ = self.services.configure_listeners(listeners);
+        self.services.configure_bgp(config.bgp.clone()).inspect_err(undo)?;
         let mut running = self.running.write().unwrap_or_else(PoisonError::into_inner);
         let mut signalling = lock(&self.signalling);
         signalling.reconfigure(&config, &running)?;
@@ -136,7 +139,7 @@ impl Running {
             .links
             .iter()
             .flat_map(|link| oversold_warnings(&link.name, &link.link, &self.inventory));
-        oversold.chain(self.buffer_warnings())
+        oversold.chain(self.buffer_warnings()).chain(self.config.warnings())
     }
 
     /// Names the links whose buffers are larger than their part of the pool.

@@ -3,9 +3,10 @@
 //! The process may be gone, stopped or faulty at any moment. So no thread waits for it while
 //! holding a lock of the engine, and none waits for long.
 //!
-//! Locks are taken in this order: `bgp`, `routes`, the engine's, `health`.
+//! Locks are taken in this order: `bgp` or `listeners`, `routes`, the engine's, `health`.
 
 mod caller;
+mod listeners;
 mod process;
 mod sockets;
 mod stale_routes;
@@ -25,6 +26,7 @@ use weir_protocol::services::{
 use weir_reservations::rsvp::{Message, RefusedDescriptor};
 
 use crate::lock;
+pub(crate) use listeners::WantedListeners;
 pub(crate) use process::Launch;
 use process::Process;
 pub(crate) use sockets::bind_bgp;
@@ -35,6 +37,7 @@ pub(crate) use supervisor::{Forwarder, Supervisor};
 pub(crate) struct Services {
     /// Held while the process is being told of a change.
     bgp: Mutex<WantedBgp>,
+    listeners: Mutex<WantedListeners>,
     /// Held while a table is being put into force.
     routes: Mutex<StaleRoutes>,
     health: Mutex<Health>,
@@ -93,6 +96,20 @@ impl Services {
         };
         let known = health.bgp.clone();
         (status, known.map(|known| report.and_then(|report| report.bgp).unwrap_or(known)))
+    }
+
+    pub(crate) fn listeners(&self) -> WantedListeners {
+        lock(&self.listeners).clone()
+    }
+
+    /// Starts, changes or ends the API and RADIUS. After an error they are as they were.
+    pub(crate) fn configure_listeners(&self, next: WantedListeners) -> Result<()> {
+        let mut wanted = lock(&self.listeners);
+        if let Some(process) = self.process() {
+            next.tell(&process).inspect_err(|_| _ = wanted.tell(&process))?;
+        }
+        *wanted = next;
+        Ok(())
     }
 
     /// Starts, changes or ends BGP. An error changes nothing. If the process does not answer, it or

@@ -41,9 +41,9 @@ impl Launch {
         })
     }
 
-    /// `channels` are the far ends of those for queries and for routes. The kernel kills the process
+    /// `channels` are the far ends of those for queries, routes and calls. The kernel kills the process
     /// when the calling thread ends.
-    pub(super) fn start(&mut self, [queries, routes]: [OwnedFd; 2]) -> Result<Process> {
+    pub(super) fn start(&mut self, [queries, routes, calls]: [OwnedFd; 3]) -> Result<Process> {
         let listener = self.metrics_listener.take();
         let listener = listener.map_or_else(|| listen_for_metrics(self.metrics_address), Ok)?;
         let ((commands, stdin), (rsvp, far_rsvp)) = (Channel::pair()?, Channel::pair()?);
@@ -59,7 +59,7 @@ impl Launch {
             .spawn()?;
         let process = Process { id: child.id(), child: Mutex::new(child), commands, rsvp };
         // If it does not answer, its supervisor deals with it as with any other.
-        let descriptors = vec![far_rsvp, queries, routes, listener.into()];
+        let descriptors = vec![far_rsvp, queries, routes, calls, listener.into()];
         process.commands.call(Command::Start, descriptors, START_TIME);
         Ok(process)
     }

@@ -2,24 +2,27 @@
 //! after a back-off starts the next.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weir_protocol::services::{Answer, Channel, Query, RouteUpdate, Routes};
+use weir_protocol::services::{
+    Answer, Call, CallReply, Channel, MAX_CALL_CHANNELS, Query, RouteUpdate, Routes,
+};
 
 use super::process::{Launch, Process};
 use super::{Services, without_sessions};
 use crate::lock;
 
-/// Time is counted in ticks that were slept, so a pause of the whole machine is nobody's fault.
+/// Time is counted in ticks that were slept, so a pause of the whole machine is not taken for a hang.
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_REPORT: u32 = 10;
-/// A process that gives no answer for this long is replaced. Its longest honest work, which is
+/// A process that gives no answer for this long is replaced. Its longest task, which is
 /// dropping a neighbour's 20 million routes, takes a few seconds.
 const HANG_LIMIT: Duration = Duration::from_secs(10);
 /// How long a process may take to close its BGP sessions when weir stops.
@@ -33,6 +36,7 @@ const SOUND_RUN: Duration = Duration::from_secs(60);
 pub(crate) trait Forwarder: Send + Sync + 'static {
     fn services(&self) -> &Services;
     fn answer(&self, query: Query) -> Answer;
+    fn call(&self, call: Call) -> CallReply;
     /// `None` takes the table away.
     fn install_routes(&self, routes: Option<Routes>);
 }
@@ -117,9 +121,12 @@ impl Watch {
     /// Starts a process, and returns why it ended, or `None` if weir is stopping.
     fn run_process(&mut self, launch: &mut Launch) -> Result<Option<String>> {
         let ((queries, far_queries), (routes, far_routes)) = (Channel::pair()?, Channel::pair()?);
-        self.serve("weir-queries", queries, |forwarder, query| Ok(forwarder.answer(query)))?;
-        let installer = self.serve("weir-routes", routes, install_routes)?;
-        let process = Arc::new(launch.start([far_queries, far_routes])?);
+        let (asked, told) = (Arc::clone(&self.forwarder), Arc::clone(&self.forwarder));
+        serve("weir-queries", queries, move |query, _| Ok(asked.answer(query)))?;
+        let installer =
+            serve("weir-routes", routes, move |update, _| install_routes(&*told, update))?;
+        let far_calls = self.serve_calls()?;
+        let process = Arc::new(launch.start([far_queries, far_routes, far_calls])?);
         tracing::debug!(pid = process.id, "the services process has started");
         lock(&self.forwarder.services().health).process = Some(Arc::clone(&process));
 
@@ -133,24 +140,21 @@ impl Watch {
         Ok(cause)
     }
 
-    /// Answers a channel on a thread of its own, until the process ends.
-    fn serve<Request, Reply>(
-        &self,
-        name: &str,
-        channel: Channel<Request, Reply>,
-        answer: fn(&dyn Forwarder, Request) -> io::Result<Reply>,
-    ) -> Result<JoinHandle<()>>
-    where
-        Request: Serialize + DeserializeOwned + 'static,
-        Reply: Serialize + DeserializeOwned + 'static,
-    {
-        let forwarder = Arc::clone(&self.forwarder);
-        let serve = move || {
-            if let Err(error) = channel.serve(|request, _| answer(&*forwarder, request)) {
-                tracing::debug!(%error, "a channel to the services process has closed");
+    /// Answers each channel that the process opens for calls. Returns its end of the one to open them by.
+    fn serve_calls(&self) -> Result<OwnedFd> {
+        let ((opener, far), forwarder) = (Channel::pair()?, Arc::clone(&self.forwarder));
+        let mut threads = Vec::<JoinHandle<()>>::new();
+        serve("weir-calls", opener, move |(), sockets| {
+            threads.retain(|thread| !thread.is_finished());
+            for socket in sockets.into_iter().take(MAX_CALL_CHANNELS - threads.len()) {
+                let forwarder = Arc::clone(&forwarder);
+                threads.push(serve("weir-calls", socket.into(), move |call, _| {
+                    Ok(forwarder.call(call))
+                })?);
             }
-        };
-        thread::Builder::new().name(name.into()).spawn(serve).context("there is no thread for it")
+            Ok(())
+        })?;
+        Ok(far)
     }
 
     fn watch(&mut self, process: &Process) -> Option<String> {
@@ -179,14 +183,23 @@ impl Watch {
     fn check_on(&self, process: &Process) -> bool {
         let services = self.forwarder.services();
         let outcome = services.bring_up_to_date(process, &lock(&services.bgp));
-        outcome.unwrap_or_else(|error| {
+        let has_answered = outcome.unwrap_or_else(|error| {
             let cause = format!("{error:#}");
             let told = lock(&services.health).status.last_error.replace(cause.clone());
             if told.as_ref() != Some(&cause) {
                 tracing::error!(cause, "BGP is down; weir keeps trying");
             }
             true
-        })
+        });
+        if has_answered && let Err(error) = lock(&services.listeners).tell(process) {
+            let cause = format!("{error:#}");
+            tracing::error!(
+                cause,
+                "the API or RADIUS is down until that is mended and weir reloaded"
+            );
+            lock(&services.health).status.last_error = Some(cause);
+        }
+        has_answered
     }
 
     fn note_end(&self, cause: String) {
@@ -219,6 +232,23 @@ impl Watch {
         }
         !self.stop.load(Relaxed)
     }
+}
+
+/// Answers a channel on a thread of its own, until the process ends.
+fn serve<Request, Reply>(
+    name: &str,
+    channel: Channel<Request, Reply>,
+    answer: impl FnMut(Request, Vec<OwnedFd>) -> io::Result<Reply> + Send + 'static,
+) -> io::Result<JoinHandle<()>>
+where
+    Request: Serialize + DeserializeOwned + 'static,
+    Reply: Serialize + DeserializeOwned + 'static,
+{
+    thread::Builder::new().name(name.into()).spawn(move || {
+        if let Err(error) = channel.serve(answer) {
+            tracing::debug!(%error, "a channel to the services process has closed");
+        }
+    })
 }
 
 fn install_routes(forwarder: &dyn Forwarder, update: Option<RouteUpdate>) -> io::Result<()> {

@@ -1,18 +1,28 @@
 //! The control socket's messages: one line of JSON each way. See docs/control.md.
 
+mod edits;
 mod flow_filter;
 mod flows;
+mod listings;
 mod signalling;
 mod status;
 mod subscriber;
+mod tokens;
 mod top;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use weir_reservations::ReservationId;
 
+pub use edits::{
+    Edit, Edited, MAX_EDITS, RateEdit, Refusal, RefusalKind, SiteEdit, SubscriberEdit,
+};
 pub use flow_filter::{DEFAULT_LIMIT, FlowFilter, MAX_LIMIT, protocol_name, protocol_number};
 pub use flows::{Flow, FlowState, Flows};
+pub use listings::{
+    DEFAULT_PAGE, ListedSite, ListedSubscriber, MAX_PAGE, Origin, Origins, Page, Rates, SiteList,
+    Source, SubscriberList,
+};
 pub use signalling::{
     BgpSummary, Changed, LinkReservation, Neighbour, NeighbourStatus, ReservationList, SessionState,
 };
@@ -21,6 +31,7 @@ pub use status::{
     Unparsed, Unplanned,
 };
 pub use subscriber::{Service, SubscriberStatus};
+pub use tokens::{NewToken, Role, TokenHolder, TokenList};
 pub use top::{LaneDelay, LinkActivity, SubscriberActivity, Top};
 
 /// Fields may be added within a version, and none is removed or changes its meaning.
@@ -39,6 +50,29 @@ pub enum Request {
     /// By circuit ID, name or address.
     Subscriber {
         id: String,
+        /// By ID alone.
+        #[serde(default)]
+        exact: bool,
+        /// Answers at once, without the present rate and delay, which take half a second.
+        #[serde(default)]
+        at_once: bool,
+    },
+    Subscribers(Page),
+    Site {
+        name: String,
+    },
+    Sites(Page),
+    /// All of them, or none.
+    Edit {
+        edits: Vec<Edit>,
+    },
+    Tokens,
+    AddToken {
+        name: String,
+        role: Role,
+    },
+    RemoveToken {
+        name: String,
     },
     Reservations,
     AddReservation {

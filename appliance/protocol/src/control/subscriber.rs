@@ -2,12 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use utoipa::ToSchema;
 
-#[derive(Serialize, Deserialize)]
+use super::{Origin, Origins, Source};
+
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct SubscriberStatus {
     pub id: String,
     pub name: String,
-    /// Where its first row is in the subscriber file.
+    /// Where its first row is in the subscriber file, or 0 if it has none.
     pub line: u32,
     pub prefixes: Vec<String>,
     /// Those that it is tied to.
@@ -18,9 +21,14 @@ pub struct SubscriberStatus {
     /// Absent if no link shapes that direction.
     pub download: Option<Service>,
     pub upload: Option<Service>,
+    #[serde(default)]
+    pub source: Source,
+    #[serde(default)]
+    #[schema(value_type = BTreeMap<String, Origin>)]
+    pub origins: Origins,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Service {
     pub link: String,
     pub min_bps: u64,
@@ -33,6 +41,7 @@ pub struct Service {
     pub delay_seconds: Option<f64>,
     /// Those of `Usage::COUNTERS`, by name.
     #[serde(flatten)]
+    #[schema(value_type = BTreeMap<String, u64>)]
     pub counters: Map<String, Value>,
     pub queued_packets: u64,
 }

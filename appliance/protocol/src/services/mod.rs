@@ -9,10 +9,14 @@
 //! | the forwarder | [`RsvpRequest`] | [`RsvpReply`] |
 //! | the services | [`Query`] | [`Answer`] |
 //! | the services | [`RouteUpdate`], or `None` without BGP | nothing, once it is in force |
+//! | the services | nothing, with the far end of a new channel | nothing, once that is served |
+//! | the services, on each such channel | [`Call`] | [`CallReply`] |
 //!
 //! The first is the standard input of the services process, and brings it the others.
 
+mod calls;
 mod channel;
+pub mod radius;
 mod routes;
 mod scrape;
 
@@ -21,9 +25,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use weir_files::config::bgp::BgpSettings;
+use weir_files::config::radius::RadiusConfiguration;
+use weir_files::config::web::WebConfiguration;
 use weir_reservations::rsvp::{Message, RefusedDescriptor};
 
 use crate::control::BgpSummary;
+pub use calls::{Call, CallReply, MAX_CALL_CHANNELS};
 pub use channel::Channel;
 pub use routes::{RouteUpdate, Routes};
 pub use scrape::{
@@ -32,10 +39,12 @@ pub use scrape::{
 
 #[derive(Serialize, Deserialize)]
 pub enum Command {
-    /// It comes with the other three channels, in the table's order, and the metrics' listener.
+    /// It comes with the other four channels, in the table's order, and the metrics' listener.
     Start,
     /// If BGP is to begin, it comes with a socket that is bound to `listen`.
     ConfigureBgp(Box<BgpConfiguration>),
+    /// It comes with a bound socket for each of them that is present, in their order.
+    ConfigureListeners(Box<Listeners>),
     Report,
 }
 
@@ -48,11 +57,21 @@ pub struct BgpConfiguration {
     pub stale_routes: Option<(Arc<Routes>, Duration)>,
 }
 
+/// The services that take changes from the network.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Listeners {
+    /// As for BGP.
+    pub generation: u64,
+    pub web: Option<WebConfiguration>,
+    pub radius: Option<RadiusConfiguration>,
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Report {
     /// Why the command failed, if it did. It then changed nothing.
     pub error: Option<String>,
     pub bgp_generation: u64,
+    pub listeners_generation: u64,
     /// Without `prefixes_in_force`, which the forwarder knows.
     pub bgp: Option<BgpSummary>,
 }
