@@ -30,6 +30,9 @@ pub(crate) unsafe fn close_inherited_descriptors() -> io::Result<()> {
 /// Capabilities belong to a thread, so call it before any other is started.
 pub(crate) fn drop_privileges() -> io::Result<()> {
     set_name(c"weir-services")?;
+    // The unit shields the forwarder from the OOM killer. With the same shield, this process could
+    // grow and have the forwarder killed in its place. It can serve even if this fails.
+    let _ = fs::write("/proc/self/oom_score_adj", "0");
     // Without this, root would get every capability back by running a program.
     set_no_new_privs(true)?;
     for number in 0..u64::BITS {
