@@ -49,8 +49,8 @@ pub use conditioning::ClassVolumes;
 pub use counters::{Colour, Counters, Delays, DropReason, Event, Lane, Unparsed, Volume};
 pub use link::{
     Driver, Link,
-    egress::Egress,
-    ingress::{Ingress, Signals},
+    egress::{Egress, MemberQueues},
+    ingress::{Ingress, MemberInput, Signals},
     settings::LinkSettings,
     virtual_link::{Fate, Frame, Outcome, VirtualLink},
 };

@@ -6,7 +6,7 @@
 
 use serde::Deserialize;
 
-use crate::packet::{FlowHasher, FlowId, FlowKey, Packet, ip, vlan::VlanId};
+use crate::packet::{Family, FlowHasher, FlowId, FlowKey, Packet, ip, vlan::VlanId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -23,10 +23,20 @@ impl Aggregate {
         matches!(self, Self::Src | Self::Dst | Self::SrcDst)
     }
 
-    /// Frames that lack the field are one aggregate.
+    /// Frames that lack the field are one aggregate. A host picks many IPv6 addresses (RFC 8981),
+    /// so only their first `ipv6_prefix` bits count, from 1 to 128.
     #[inline]
-    pub(crate) fn of(self, packet: &Packet, frame: &[u8], hasher: &FlowHasher) -> FlowId {
-        let address = |end| ip::address(frame, packet.ip_offset, end).map_or(0, |(_, bits)| bits);
+    pub(crate) fn of(
+        self,
+        packet: &Packet,
+        frame: &[u8],
+        ipv6_prefix: u8,
+        hasher: &FlowHasher,
+    ) -> FlowId {
+        let address = |end| match ip::address(frame, packet.ip_offset, end) {
+            Some((Family::Ipv6, bits)) => bits & u128::MAX << (128 - ipv6_prefix),
+            other => other.map_or(0, |(_, bits)| bits),
+        };
         let (source, destination) = match self {
             Self::Src => (address(ip::End::Source), 0),
             Self::Dst => (0, address(ip::End::Destination)),

@@ -58,6 +58,8 @@ labelled! {
         AdmissionCrowd = "admission_crowd",
         /// Its sequenced wire was changing queues, and it would have overtaken the old one.
         SequenceMoved = "sequence_moved",
+        /// Its member of a bond was full while another had room.
+        MemberFull = "member_full",
     }
 }
 
@@ -86,6 +88,8 @@ labelled! {
         /// A flow began to wait for a place, or got one after waiting.
         FlowDeferred = "flow_deferred",
         FlowPromoted = "flow_promoted",
+        /// A frame of a bond's member, such as LACP, went round the link's stages and queues.
+        LinkLocalPassed = "link_local_passed",
     }
 }
 

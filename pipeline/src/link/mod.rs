@@ -114,10 +114,11 @@ impl Link {
         settings: &LinkSettings,
         subscribers: Option<(&Subscribers, &Policy)>,
     ) -> Result<Self, String> {
-        let egress_layout =
-            |settings: &LinkSettings| (settings.shards(), settings.diverts_to().is_some());
+        let egress_layout = |settings: &LinkSettings| {
+            (settings.shards(), settings.diverts_to().is_some(), settings.is_bond())
+        };
         if egress_layout(settings) != egress_layout(self.settings()) {
-            return Err("a change to `shards` or `divert` needs a restart".into());
+            return Err("a change to `shards`, `divert` or the members needs a restart".into());
         }
         let plans = Self::plans(settings, subscribers, &self.driver, self.tables.plans.as_deref())?;
         Self::build(settings, plans, self.driver.clone(), Some(&self.tables))
@@ -153,11 +154,11 @@ impl Link {
         let each = settings.queueing(&classes, has_subscribers)?.limit.packets;
         Ok(each * settings.shards() as u32
             + settings.reserved_packets(each)
-            + Self::diverted_packets(settings))
+            + Self::unshaped_packets(settings))
     }
 
-    fn diverted_packets(settings: &LinkSettings) -> u32 {
-        settings.diverts_to().map_or(0, |_| settings.divert_queueing().limit.packets)
+    fn unshaped_packets(settings: &LinkSettings) -> u32 {
+        settings.unshaped_queues().map(|queueing| queueing.limit.packets).sum()
     }
 
     fn build(
@@ -174,8 +175,8 @@ impl Link {
             None => Arc::new(conditioners(&class_settings)?),
         };
         let mut queueing = settings.queueing(&class_settings, plans.is_some())?;
-        let diverted = Self::diverted_packets(settings);
-        let each = driver.max_queued_packets.saturating_sub(diverted) / settings.shards() as u32;
+        let unshaped = Self::unshaped_packets(settings);
+        let each = driver.max_queued_packets.saturating_sub(unshaped) / settings.shards() as u32;
         let wanted = settings.reserved_packets(queueing.limit.packets);
         // If the driver has too few buffers, reserved and other packets shrink in proportion.
         let part = u64::from(each) * u64::from(wanted) / u64::from(wanted + queueing.limit.packets);
@@ -255,8 +256,8 @@ impl Link {
         Ingress::new(Arc::clone(&self.tables), has_cache, random(&self.driver, 1, 0))
     }
 
-    /// The egresses, as [`Ingress::process`] numbers them: one for each shard, and then one for
-    /// refused flows if they are diverted.
+    /// The egresses, as [`Ingress::process`] numbers them: one for each shard, then one for
+    /// refused flows if they are diverted, and last one for a bond's link-local frames.
     pub fn egresses(&self) -> Vec<Egress> {
         self.build_egresses(None)
     }
@@ -302,8 +303,8 @@ impl Link {
             }
         };
         let mut egresses: Vec<_> = (0..tables.settings.shards()).map(shard).collect();
-        if tables.settings.diverts_to().is_some() {
-            egresses.push(egress(egresses.len(), &fifo, &tables.settings.divert_queueing(), None));
+        for queueing in tables.settings.unshaped_queues() {
+            egresses.push(egress(egresses.len(), &fifo, &queueing, None));
         }
         egresses
     }

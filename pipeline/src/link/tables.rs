@@ -118,7 +118,7 @@ impl Tables {
                 _ if headers.continues.is_some() => packet.flow,
                 Some(Aggregate::Vlan) if self.were_retagged => packet.flow,
                 Some(aggregate) if headers.sequence.is_none() || !aggregate.is_by_address() => {
-                    aggregate.of(packet, frame, hasher)
+                    aggregate.of(packet, frame, self.settings.aggregate_ipv6_prefix, hasher)
                 }
                 _ => headers.flow(hasher),
             };

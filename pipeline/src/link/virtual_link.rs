@@ -2,11 +2,15 @@
 
 use std::collections::VecDeque;
 
-use super::{Link, egress::Egress, ingress::Ingress};
+use super::{
+    Link,
+    egress::Egress,
+    ingress::{Ingress, MemberInput},
+};
 use crate::{
     admission::Congestion,
     counters::{Counters, DropReason},
-    packet::{BURST, Frames, Handle},
+    packet::{BURST, Burst, Frames, Handle},
     units::Nanos,
 };
 
@@ -112,6 +116,8 @@ impl<T> Frames for Store<T> {
 
 pub struct VirtualLink<T> {
     link: Link,
+    /// On a bond, every frame comes by the first member.
+    member: Option<Box<MemberInput>>,
     ingress: Ingress,
     egresses: Vec<Egress>,
     store: Store<T>,
@@ -137,7 +143,16 @@ impl<T> VirtualLink<T> {
             now: Nanos::ZERO,
         };
         let (ingress, egresses) = (link.ingress(0), link.egresses());
-        Self { ingress, egresses, link, store, poll_interval: interval, received: Vec::new() }
+        let member = link.settings().is_bond().then(|| Box::new(MemberInput::new(0)));
+        Self {
+            member,
+            ingress,
+            egresses,
+            link,
+            store,
+            poll_interval: interval,
+            received: Vec::new(),
+        }
     }
 
     /// A frame arrives. A time in the past is taken as the present.
@@ -156,10 +171,17 @@ impl<T> VirtualLink<T> {
             return;
         }
         let now = self.store.now;
-        self.ingress.process(&self.received, now, &mut self.store, |egress_index, burst, store| {
+        let mut deliver = |egress_index: usize, burst: &Burst, store: &mut Store<T>| {
             self.egresses[egress_index].accept(burst, now, store);
             true
-        });
+        };
+        let mut received = &mut self.received[..];
+        if let Some(member) = &mut self.member {
+            received = member.sort(received, &mut self.ingress, now, &mut self.store, &mut deliver);
+        }
+        if !received.is_empty() {
+            self.ingress.process(received, now, &mut self.store, deliver);
+        }
         self.received.clear();
         self.transmit();
     }
@@ -228,7 +250,8 @@ impl<T> VirtualLink<T> {
     }
 
     fn transmit(&mut self) {
-        let diverting = self.link.settings().diverts_to().map(|_| self.egresses.len() - 1);
+        let settings = self.link.settings();
+        let diverting = settings.diverts_to().map(|_| settings.shards());
         for (egress_index, egress) in self.egresses.iter_mut().enumerate() {
             let fate = if diverting == Some(egress_index) { Fate::Diverted } else { Fate::Sent };
             egress.transmit(self.store.now, &mut self.store, |store, frames| {

@@ -37,6 +37,16 @@ pub trait Frames {
     {
     }
 
+    /// Notes by which member of a bond the frame came. Only a driver of bonds need keep it.
+    #[inline(always)]
+    fn set_member(&mut self, _frame: Handle, _member: u16) {}
+
+    /// What [`Frames::set_member`] noted.
+    #[inline(always)]
+    fn member(&self, _frame: Handle) -> u16 {
+        0
+    }
+
     /// Takes back dropped frames, each with its reason.
     fn discard(&mut self, frames: &[Handle], reasons: &[DropReason]);
 }

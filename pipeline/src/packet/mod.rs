@@ -12,6 +12,7 @@ mod frames;
 mod headers;
 pub(crate) mod ip;
 pub(crate) mod label;
+pub(crate) mod link_local;
 mod nesting;
 pub(crate) mod plain;
 mod ppp;

@@ -7,4 +7,4 @@ mod tx_buffer;
 
 pub(crate) use accounting::Accounting;
 pub(crate) use pacer::{Pacer, STALL_CREDIT};
-pub(crate) use tx_buffer::TxBuffer;
+pub(crate) use tx_buffer::{STALL_TIMEOUT, TxBuffer};

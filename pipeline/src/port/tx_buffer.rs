@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// A port that takes nothing for this long is treated as stalled until it takes something.
-const STALL_TIMEOUT: Nanos = Nanos::from_millis(100);
+pub(crate) const STALL_TIMEOUT: Nanos = Nanos::from_millis(100);
 
 /// A port that takes nothing this many times in a row is full. Fewer can happen within one poll,
 /// before it has had time to send.
@@ -106,8 +106,7 @@ impl TxBuffer {
             return true;
         }
         let taken = send(frames, self.frames()).min(self.len);
-        self.refusals = if taken > 0 { 0 } else { self.refusals.saturating_add(1) };
-        self.port_was_full |= self.refusals >= FULL_PORT_REFUSALS;
+        self.note_offer(taken > 0);
         if taken > 0 {
             self.frames.copy_within(taken..self.len, 0);
             self.len -= taken;
@@ -120,6 +119,25 @@ impl TxBuffer {
             return false;
         }
         self.is_empty()
+    }
+
+    /// Gives all the packets to a bond's members, which count them, or none if they have no room.
+    #[inline]
+    pub(crate) fn hand_over(&mut self, has_room: bool, take: impl FnMut(Handle)) {
+        if self.is_empty() {
+            return;
+        }
+        self.note_offer(has_room);
+        if has_room {
+            self.frames().iter().copied().for_each(take);
+            (self.len, self.bytes) = (0, 0);
+        }
+    }
+
+    #[inline(always)]
+    fn note_offer(&mut self, took_some: bool) {
+        self.refusals = if took_some { 0 } else { self.refusals.saturating_add(1) };
+        self.port_was_full |= self.refusals >= FULL_PORT_REFUSALS;
     }
 
     pub(crate) fn discard(

@@ -7,6 +7,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod admission;
+mod bonds;
 mod buffers;
 mod changes;
 mod conditioning;

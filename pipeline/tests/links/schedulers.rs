@@ -217,6 +217,29 @@ fn a_reload_keeps_the_order_of_flows_whose_tags_are_rewritten() {
 }
 
 #[test]
+fn an_ipv6_customer_is_one_aggregate_however_many_addresses_it_picks() {
+    // Two hosts of one /64, one of another /64 in the same /56, and one of another /56.
+    let hosts = ["0:1::1", "0:1:8000::2", "0:2::1", "0:100::1"];
+    let host = |host: &str| format!("[2001:db8:{host}]:9000").parse().unwrap();
+    let server = host("ffff::1");
+    for (prefix, shares) in [
+        ("", [2.0, 2.0, 4.0, 4.0]),
+        ("aggregate_ipv6_prefix = 56", [2.0, 2.0, 2.0, 6.0]),
+        ("aggregate_ipv6_prefix = 128", [3.0; 4]),
+    ] {
+        for by in ["dst", "src", "src-dst"] {
+            let sources = hosts.map(host).map(|own| {
+                let (from, to) = if by == "src" { (own, server) } else { (server, own) };
+                Source::new(Datagram::udp(from, to), 500, 10.0).poisson()
+            });
+            let link = link(&format!("rate = '12mbit'\naggregate = '{by}'\n{prefix}"));
+            // Chance divides an aggregate's share. Of 3,300 frames, 7% is four deviations.
+            assert_rates(&Testbed::new(link, sources).measure(1.0, 8.0), &shares, 0.07);
+        }
+    }
+}
+
+#[test]
 fn drr_shares_a_buffer_that_has_under_two_packets_for_each_flow() {
     for length in [1042, 1200, 1514] {
         let sources = thirty_two_flows().into_iter().zip(0..);

@@ -1,11 +1,13 @@
 //! The second half of a link: queue, schedule, shape and send. One core owns each egress.
 
+mod members;
 mod reload;
 mod sharded;
 mod subscribers;
 
 use std::sync::Arc;
 
+pub use members::MemberQueues;
 use reload::{Reload, drain_one};
 use sharded::ShardState;
 
@@ -92,12 +94,12 @@ impl Egress {
         random: Random,
     ) -> Self {
         let has_packets = tree.is_none() || tables.settings.reservations().is_some();
-        let pool = PacketPool::new(if has_packets {
-            tables.pool_packets.max(queueing.limit.packets)
-        } else {
-            0
-        });
         let is_shard = egress_index < tables.settings.shards();
+        let pool = PacketPool::new(match (has_packets, is_shard) {
+            (false, _) => 0,
+            (true, true) => tables.pool_packets.max(queueing.limit.packets),
+            (true, false) => queueing.limit.packets,
+        });
         Self {
             shaper: Pacer::new(queueing.rate),
             // The first egress measures for the whole link.
@@ -200,13 +202,7 @@ impl Egress {
         frames: &mut F,
         mut send: impl FnMut(&mut F, &[Handle]) -> usize,
     ) {
-        if !matches!(self.reload, Reload::None) {
-            self.continue_reload(now, frames);
-        }
-        // A queue that a reload has half moved is no measure of the link.
-        if now >= self.indicators.due && !matches!(self.reload, Reload::Packets(_)) {
-            self.measure(now);
-        }
+        self.prepare(now, frames);
         for round in 0.. {
             let TxState { tx_buffer, accounting, .. } = &mut self.tx_state;
             if !tx_buffer.flush(now, frames, &mut send, accounting)
@@ -217,6 +213,18 @@ impl Egress {
             }
         }
         self.tx_state.accounting.flush(frames);
+    }
+
+    /// Goes on with a reload, and measures the link if that is due.
+    #[inline(always)]
+    fn prepare(&mut self, now: Nanos, frames: &mut impl Frames) {
+        if !matches!(self.reload, Reload::None) {
+            self.continue_reload(now, frames);
+        }
+        // A queue that a reload has half moved is no measure of the link.
+        if now >= self.indicators.due && !matches!(self.reload, Reload::Packets(_)) {
+            self.measure(now);
+        }
     }
 
     #[inline(never)]

@@ -36,10 +36,15 @@ impl BurstScratch {
         // A sequenced wire stays one flow, whatever addresses it carries.
         let whole =
             if aggregate.is_by_address() { self.encapsulated.wires } else { Selection::default() };
+        let ipv6_prefix = tables.settings.aggregate_ipv6_prefix;
         for index in self.kept.without(whole) {
             let packet = &mut self.burst.packets[index];
-            packet.flow =
-                aggregate.of(packet, frames.head(packet.handle), &tables.persistent.hasher);
+            packet.flow = aggregate.of(
+                packet,
+                frames.head(packet.handle),
+                ipv6_prefix,
+                &tables.persistent.hasher,
+            );
         }
     }
 

@@ -4,6 +4,7 @@
 mod conditioning;
 mod encapsulated;
 mod flow_cache;
+mod member;
 mod parsing;
 mod signals;
 mod subscribers;
@@ -14,6 +15,7 @@ use std::{mem, net::IpAddr, sync::Arc};
 
 use encapsulated::Encapsulated;
 use flow_cache::FlowCache;
+pub use member::MemberInput;
 pub use signals::Signals;
 
 use super::tables::Tables;
