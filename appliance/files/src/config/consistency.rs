@@ -1,11 +1,14 @@
 //! Checks a configuration's tables against each other, and against the one that is running.
 
+mod bonds;
+
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 use weir_pipeline::{Link, LinkSettings};
 
 use super::{Config, Document, DpdkSettings, suggest};
+use bonds::Members;
 
 const MAX_LINKS: usize = 1024;
 const MAX_QUEUES: u16 = 128;
@@ -30,8 +33,10 @@ pub(super) fn check(config: &Config, document: &Document) -> Result<()> {
         let checked = subscribers.check(&links);
         checked.map_err(|(key, cause)| document.error_at(&["subscribers", key], cause))?;
     }
+    let members = Members::new(config);
     for (name, link) in &config.links {
-        check_link(config, name, link).map_err(|(key, cause)| {
+        let agrees = |()| members.check(link).map_err(|(key, cause)| (key.into(), cause));
+        check_link(config, name, link).and_then(agrees).map_err(|(key, cause)| {
             let class = cause.strip_prefix("class \"").and_then(|rest| rest.split('"').next());
             let within = class.map(|class| ["classes", class]).into_iter().flatten();
             let path = Vec::from_iter(["links", name].into_iter().chain(within).chain([&*key]));
@@ -63,26 +68,34 @@ fn check_cores(dpdk: &DpdkSettings) -> Result<(), (&'static str, &'static str)> 
 
 /// The error is a key of the link's table, and what is wrong.
 fn check_link(config: &Config, name: &str, link: &LinkSettings) -> Result<(), (String, String)> {
-    let uses =
-        [("from", Some(link.from())), ("to", Some(link.to())), ("admission", link.diverts_to())];
-    for (key, port) in uses {
-        if let Some(port) = port.filter(|&port| !config.ports.contains_key(port)) {
+    let inputs = link.ports_in().iter().map(|port| ("from", port.as_str()));
+    let outputs = link.ports_out().iter().map(|port| ("to", port.as_str()));
+    for (key, port) in inputs.chain(outputs).chain(Some("admission").zip(link.diverts_to())) {
+        if !config.ports.contains_key(port) {
             let ports: Vec<_> = config.ports.keys().map(String::as_str).collect();
             let advice = if ports.is_empty() { "add it".into() } else { suggest(port, &ports) };
             return Err((key.into(), format!("there is no port `{port}`; {advice}")));
         }
     }
     let mut earlier = config.links.iter().take_while(|(other, _)| *other != name);
-    if let Some((other, _)) = earlier
-        .find(|(_, other)| (other.from(), other.from_vlan()) == (link.from(), link.from_vlan()))
-    {
+    if let Some((other, _)) = earlier.find(|(_, other)| {
+        (other.ports_in(), other.from_vlan()) == (link.ports_in(), link.from_vlan())
+    }) {
         let cause = format!("link {other} takes the same frames; give each its own `from_vlan`");
         return Err(("from".into(), cause));
     }
     let has_subscribers = config.direction_of(name).is_some();
     // A message's first word in backquotes is the key that it is about.
     let with_key = |cause: String| (cause.split('`').nth(1).unwrap_or("").to_owned(), cause);
-    Link::check(link, has_subscribers).map(drop).map_err(with_key)
+    Link::check(link, has_subscribers).map_err(with_key)?;
+    // A cable may be pulled at any time, and the lowest rate must work then too.
+    let mut degraded = link.clone();
+    degraded.set_members_down(usize::MAX);
+    if degraded.rate() != link.rate() {
+        let with_one = |cause| ("member_rate".into(), format!("with one member up, {cause}"));
+        Link::check(&degraded, has_subscribers).map_err(with_one)?;
+    }
+    Ok(())
 }
 
 impl Config {
@@ -113,9 +126,9 @@ impl Config {
                 continue;
             };
             let keys = [
-                ("from", old.from() != new.from()),
+                ("from", old.ports_in() != new.ports_in()),
                 ("from_vlan", old.from_vlan() != new.from_vlan()),
-                ("to", old.to() != new.to()),
+                ("to", old.ports_out() != new.ports_out()),
                 ("shards", old.shards() != new.shards()),
                 ("admission.divert", old.diverts_to() != new.diverts_to()),
             ];

@@ -13,7 +13,11 @@ impl Config {
         let opposite = |link: &LinkSettings| {
             let reading = |vlan| {
                 self.links.values().position(|other| {
-                    (other.from(), other.to(), other.from_vlan()) == (link.to(), link.from(), vlan)
+                    other.from_vlan() == vlan
+                        && other.ports_in().len() == link.ports_in().len()
+                        && link
+                            .wires()
+                            .all(|(from, to)| other.wires().any(|wire| wire == (to, from)))
                         && !std::ptr::eq(link, other)
                 })
             };

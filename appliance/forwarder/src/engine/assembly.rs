@@ -7,7 +7,7 @@ use weir_files::text::printable;
 use weir_pipeline::Link;
 
 use super::budget::ring_packets;
-use super::layout::{Layout, port_index};
+use super::layout::Layout;
 use crate::dpdk::Port;
 use crate::worker::{Core, EgressPath, LinkInput, Reader, Writer, burst_ring};
 
@@ -39,53 +39,65 @@ pub(super) fn assemble(
     ports: &mut [Port],
 ) -> Assembly {
     let mut cores = Vec::from_iter(layout.cpus.iter().map(|_| Core::new()));
-    let (mut rx_queues, mut tx_queue_of) = (Vec::new(), HashMap::new());
-    for (index, (port, name)) in ports.iter_mut().zip(config.ports.keys()).enumerate() {
-        let (rx, tx) = (port.take_rx_queues(), port.take_tx_queues());
-        if !layout.fit(index, rx.len(), tx.len()) {
-            let (name, rx, tx) = (printable(name), rx.len(), tx.len());
-            tracing::warn!(port = %name, rx_queues = rx, tx_queues = tx,
-                "port {name} has only {rx} receive and {tx} transmit queues, so fewer cores serve it"
-            );
-        }
-        for (core, queue) in layout.senders(index).into_iter().zip(tx) {
-            tx_queue_of.insert((core, index), cores[core].queues.len());
+    let (rx_queues, tx_queues): (Vec<_>, Vec<_>) =
+        ports.iter_mut().map(|port| (port.take_rx_queues(), port.take_tx_queues())).unzip();
+    let counts = Vec::from_iter(rx_queues.iter().map(Vec::len).zip(tx_queues.iter().map(Vec::len)));
+    let names = Vec::from_iter(config.ports.keys());
+    for port in layout.fit(&counts) {
+        let (name, (rx, tx)) = (printable(names[port]), counts[port]);
+        tracing::warn!(port = %name, rx_queues = rx, tx_queues = tx,
+            "port {name} has only {rx} receive and {tx} transmit queues, so fewer cores serve it"
+        );
+    }
+    let mut tx_queue_of = HashMap::new();
+    for (port, queues) in tx_queues.into_iter().enumerate() {
+        for (core, queue) in layout.senders(port).into_iter().zip(queues) {
+            tx_queue_of.insert((core, port), cores[core].queues.len());
             cores[core].queues.push(queue);
         }
-        rx_queues.push(rx);
     }
 
     let mut egresses = vec![Vec::new(); links.len()];
     for (link, places) in layout.writers.iter().enumerate() {
         for (egress, place) in links[link].egresses().into_iter().zip(places) {
-            let (queue, writers) =
-                (tx_queue_of[&(place.core, place.port)], &mut cores[place.core].writers);
+            let queues = place.ports.iter().map(|&port| tx_queue_of[&(place.core, port)]);
+            let writers = &mut cores[place.core].writers;
             egresses[link].push(EgressLocation { core: place.core, writer: writers.len() });
-            writers.push(Writer::new(link, egress, queue));
+            writers.push(Writer::new(link, egress, &Vec::from_iter(queues)));
         }
     }
 
+    // How many ingresses each link has so far.
+    let mut numbers = vec![0; links.len()];
     for (port, (queues, readers)) in rx_queues.into_iter().zip(&layout.readers).enumerate() {
-        let reads_port = |link: &usize| port_index(config, links[*link].settings().from()) == port;
-        for (number, (queue, &core)) in queues.into_iter().zip(readers).enumerate() {
-            let mut path_to = |location: &EgressLocation| {
-                if location.core == core {
-                    return EgressPath::Local(location.writer);
-                }
-                let (sender, receiver) = burst_ring(ring_packets(readers.len()));
-                cores[location.core].writers[location.writer].rings.push(receiver);
-                EgressPath::Remote(sender)
-            };
-            let inputs = (0..links.len()).filter(reads_port).map(|link| {
-                let (settings, mut ingress) = (links[link].settings(), links[link].ingress(number));
-                let shards = egresses[link].iter().take(settings.shards());
-                if shards.map(|location| &location.core).eq(readers) {
+        let place_in =
+            |link: &Link| link.settings().ports_in().iter().position(|it| it == names[port]);
+        let member = links.iter().filter(|link| link.settings().is_bond()).find_map(place_in);
+        for (place, (queue, &core)) in queues.into_iter().zip(readers).enumerate() {
+            let reading = links.iter().enumerate().filter(|(_, link)| place_in(link).is_some());
+            let inputs = reading.map(|(index, link)| {
+                let (settings, number) = (link.settings(), numbers[index]);
+                let (mut ingress, all_readers) =
+                    (link.ingress(number), layout.readers_of(config, settings));
+                numbers[index] += 1;
+                let shards = egresses[index].iter().take(settings.shards()).map(|it| &it.core);
+                if shards.clone().eq(readers) {
+                    ingress.stay_on(place);
+                } else if shards.eq(&all_readers) {
                     ingress.stay_on(number);
                 }
-                let paths = egresses[link].iter().map(&mut path_to).collect();
-                LinkInput { link, vlan: settings.from_vlan(), ingress, paths }
+                let path_to = |location: &EgressLocation| {
+                    if location.core == core {
+                        return EgressPath::Local(location.writer);
+                    }
+                    let (sender, receiver) = burst_ring(ring_packets(all_readers.len()));
+                    cores[location.core].writers[location.writer].rings.push(receiver);
+                    EgressPath::Remote(sender)
+                };
+                let paths = egresses[index].iter().map(path_to).collect();
+                LinkInput { link: index, vlan: settings.from_vlan(), ingress, paths }
             });
-            let reader = Reader::new(port, queue, inputs.collect());
+            let reader = Reader::new(port, member, queue, inputs.collect());
             cores[core].readers.push(reader);
         }
     }
@@ -104,7 +116,8 @@ pub(super) fn describe(core: &Core, config: &Config) -> String {
     let ports = core.readers.iter().filter_map(|reader| config.ports.keys().nth(reader.port));
     let links = core.writers.iter().filter_map(|writer| config.links.keys().nth(writer.link));
     let jobs = ports.map(|port| format!("receives from {port}"));
-    let jobs = Vec::from_iter(jobs.chain(links.map(|link| format!("schedules {link}"))));
+    let mut jobs = Vec::from_iter(jobs.chain(links.map(|link| format!("schedules {link}"))));
+    jobs.dedup();
     if core.has_work() {
         printable(&jobs.join(", ")).into()
     } else {

@@ -2,9 +2,9 @@
 
 use anyhow::{Result, anyhow, ensure};
 use weir_files::config::{Config, link_error};
-use weir_pipeline::{BURST, Link};
+use weir_pipeline::{BURST, Link, MemberQueues};
 
-use super::layout::{Layout, port_index};
+use super::layout::Layout;
 
 /// What the rings into one egress may hold together, and the least for each.
 const RING_PACKETS: u32 = 16_384;
@@ -64,7 +64,7 @@ impl Budget {
     }
 }
 
-/// The mbufs that ports, cores and the rings between cores can hold.
+/// The mbufs that ports, cores, bonds' members and the rings between cores can hold.
 fn outside_queues(config: &Config, layout: &Layout) -> u64 {
     let ring = |descriptors: u16| u64::from(descriptors).next_power_of_two();
     let ports =
@@ -76,9 +76,11 @@ fn outside_queues(config: &Config, layout: &Layout) -> u64 {
         });
     // An egress may yet be moved to another core, so with several cores every ring is counted.
     let rings = config.links.values().zip(&layout.writers).map(|(link, egresses)| {
-        let readers = layout.readers[port_index(config, link.from())].len();
+        let readers = layout.readers_of(config, link).len();
         let each = if layout.cpus.len() > 1 { ring_packets(readers) } else { 0 };
+        let members = egresses.iter().map(|egress| egress.ports.len()).filter(|&ports| ports > 1);
         egresses.len() as u64 * (readers as u64 * u64::from(each) + BURST as u64)
+            + (members.sum::<usize>() * MemberQueues::CAPACITY) as u64
     });
     ports.chain(rings).sum::<u64>() + layout.cpus.len() as u64 * PER_CORE
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use weir_files::config::Config;
+use weir_pipeline::LinkSettings;
 
 use crate::dpdk::device;
 
@@ -17,21 +18,26 @@ pub(crate) struct Layout {
     pub(crate) writers: Vec<Vec<Placement>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Placement {
     pub(crate) core: usize,
-    pub(crate) port: usize,
+    /// One, or one for each member of a bond.
+    pub(crate) ports: Vec<usize>,
 }
 
 pub(super) fn port_index(config: &Config, name: &str) -> usize {
     config.ports.keys().take_while(|port| *port != name).count()
 }
 
+pub(super) fn port_indexes(config: &Config, names: &[String]) -> Vec<usize> {
+    names.iter().map(|name| port_index(config, name)).collect()
+}
+
 impl Layout {
     /// `allowed` are the CPUs to choose from, if the configuration names none.
     pub(crate) fn new(config: &Config, allowed: &[usize]) -> Self {
         let read: BTreeSet<_> =
-            config.links.values().map(|link| port_index(config, link.from())).collect();
+            config.links.values().flat_map(|link| port_indexes(config, link.ports_in())).collect();
         let dpdk = &config.dpdk;
         let named = dpdk.cores.clone().or(dpdk.rx_cores.clone());
         let mut cpus = named.unwrap_or_else(|| choose_cpus(config, read.len(), allowed));
@@ -52,33 +58,62 @@ impl Layout {
         let writers = config.links.values().map(|link| {
             // Without cores of their own, egresses start at the link's first receiving core.
             let first = readers[port_index(config, link.from())][0];
+            let ports = port_indexes(config, link.ports_out());
             let shards = (0..link.shards()).map(|shard| Placement {
                 core: next_tx_core.next().unwrap_or((first + shard) % receivers),
-                port: port_index(config, link.to()),
+                ports: ports.clone(),
             });
             let mut egresses = Vec::from_iter(shards);
-            let divert = link.diverts_to().map(|port| port_index(config, port));
-            egresses.extend(divert.map(|port| Placement { port, ..egresses[0] }));
+            let diverted = link.diverts_to().map(|port| {
+                if port == link.to() { ports.clone() } else { vec![port_index(config, port)] }
+            });
+            let (link_local, core) = (link.is_bond().then_some(ports), egresses[0].core);
+            let unshaped = diverted.into_iter().chain(link_local);
+            egresses.extend(unshaped.map(|ports| Placement { core, ports }));
             egresses
         });
         Self { writers: writers.collect(), readers, cpus }
     }
 
+    /// The core of each receive queue that feeds a link, member by member.
+    pub(super) fn readers_of(&self, config: &Config, link: &LinkSettings) -> Vec<usize> {
+        let ports = port_indexes(config, link.ports_in()).into_iter();
+        ports.flat_map(|port| &self.readers[port]).copied().collect()
+    }
+
     /// The cores that send on a port. Each needs a transmit queue.
     pub(crate) fn senders(&self, port: usize) -> Vec<usize> {
-        let on_port = self.writers.iter().flatten().filter(|egress| egress.port == port);
+        let on_port = self.writers.iter().flatten().filter(|egress| egress.ports.contains(&port));
         Vec::from_iter(on_port.map(|egress| egress.core).collect::<BTreeSet<_>>())
     }
 
-    /// Makes do with the queues that a port turned out to have. False if they are fewer than planned.
-    pub(super) fn fit(&mut self, port: usize, rx_queues: usize, tx_queues: usize) -> bool {
+    /// Makes do with the receive and transmit queues that each port turned out to have. Returns the
+    /// ports that have too few.
+    pub(super) fn fit(&mut self, queues: &[(usize, usize)]) -> BTreeSet<usize> {
+        let mut short = BTreeSet::new();
+        // Moving a bond's egress for one member may add a sender to another. Egresses only move to
+        // earlier cores, so this ends.
+        loop {
+            let before = self.writers.clone();
+            let ports = queues.iter().enumerate();
+            short.extend(
+                ports.filter(|&(port, &(rx, tx))| !self.fit_port(port, rx, tx)).map(|it| it.0),
+            );
+            if self.writers == before {
+                return short;
+            }
+        }
+    }
+
+    /// False if its queues are fewer than planned.
+    fn fit_port(&mut self, port: usize, rx_queues: usize, tx_queues: usize) -> bool {
         let senders = self.senders(port);
         let enough = self.readers[port].len() <= rx_queues && senders.len() <= tx_queues;
         self.readers[port].truncate(rx_queues);
         let kept = &senders[..tx_queues.min(senders.len())];
         let homeless = self.writers.iter_mut().flatten();
         let homeless =
-            homeless.filter(|egress| egress.port == port && !kept.contains(&egress.core));
+            homeless.filter(|egress| egress.ports.contains(&port) && !kept.contains(&egress.core));
         homeless.zip(kept.iter().cycle()).for_each(|(egress, &core)| egress.core = core);
         enough
     }
@@ -149,7 +184,23 @@ mod tests {
         let mut layout = layout("rx_cores = [1], tx_cores = [2, 3]", "shards = 2", &[]);
         assert_eq!(layout.readers, [[0], [0]]);
         assert_eq!(egress_cores(&layout), [vec![1, 2], vec![1]]);
-        assert!(!layout.fit(0, 1, 1));
+        assert_eq!(layout.fit(&[(1, 1); 2]), [0].into());
         assert_eq!(egress_cores(&layout), [vec![1, 1], vec![1]]);
+    }
+
+    #[test]
+    fn a_bonds_egress_goes_where_every_member_has_a_queue_for_it() {
+        let ports =
+            ["a", "b", "c", "d", "e", "f"].map(|port| format!("ports.{port}.device = '{port}'\n"));
+        let text = ports.concat()
+            + "dpdk = { rx_cores = [1], tx_cores = [2, 3, 4] }
+               links.w = { from = 'e', to = 'd' }
+               links.x = { from = ['a', 'b'], to = ['c', 'd'] }
+               links.y = { from = 'f', to = 'c' }";
+        let config = Config::from_document(&Document::new("", text), Path::new("")).unwrap();
+        let mut layout = Layout::new(&config, &[]);
+        assert_eq!(egress_cores(&layout), [vec![1], vec![2, 2], vec![3]]);
+        assert_eq!(layout.fit(&[(1, 1); 6]), [2, 3].into());
+        assert_eq!(egress_cores(&layout), [vec![1], vec![1, 1], vec![1]]);
     }
 }

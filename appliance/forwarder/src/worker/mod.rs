@@ -1,5 +1,6 @@
 //! The poll loop of a packet core. Everything here runs per burst.
 
+mod bond;
 mod burst_ring;
 mod mailbox;
 mod reader;
@@ -12,7 +13,7 @@ use std::thread;
 use std::time::Duration;
 
 use weir_files::config::Idle;
-use weir_pipeline::{Handle, Nanos};
+use weir_pipeline::{Frames, Handle, Nanos};
 
 use crate::dpdk::{Clock, Mbufs, TxQueue};
 pub(crate) use burst_ring::{BurstReceiver, BurstSender, burst_ring};
@@ -125,8 +126,15 @@ impl Core {
     pub(crate) fn inject(&mut self, input: usize, frames: &[Handle]) {
         let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
         let mut tx = TxQueues::new(queues, arbiters);
-        match readers.iter_mut().flat_map(|reader| &mut reader.inputs).nth(input) {
-            Some(input) => input.process(frames, *now, writers, &mut tx, mbufs),
+        let mut inputs = readers.iter_mut().flat_map(|reader| {
+            let member = reader.member();
+            reader.inputs.iter_mut().map(move |input| (input, member))
+        });
+        match inputs.nth(input) {
+            Some((input, member)) => {
+                frames.iter().for_each(|&frame| mbufs.set_member(frame, member));
+                input.process(frames, *now, writers, &mut tx, mbufs);
+            }
             None => mbufs.free(frames),
         }
     }

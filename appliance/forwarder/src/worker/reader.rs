@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weir_pipeline::{BURST, Frames, Handle, Ingress, Nanos, VlanId};
+use weir_pipeline::{BURST, Burst, Frames, Handle, Ingress, MemberInput, Nanos, VlanId};
 
 use super::writer::TxQueues;
 use super::{BurstSender, Tap, Writer};
@@ -13,6 +13,27 @@ pub(crate) enum EgressPath {
     /// Among this core's writers.
     Local(usize),
     Remote(BurstSender),
+}
+
+impl EgressPath {
+    /// False if the egress cannot take the burst.
+    #[inline(always)]
+    fn deliver(
+        &mut self,
+        burst: &Burst,
+        now: Nanos,
+        writers: &mut [Writer],
+        tx: &mut TxQueues,
+        mbufs: &mut Mbufs,
+    ) -> bool {
+        match self {
+            Self::Local(writer) => {
+                writers[*writer].take(burst, now, tx, mbufs);
+                true
+            }
+            Self::Remote(ring) => ring.send(burst),
+        }
+    }
 }
 
 pub(crate) struct LinkInput {
@@ -29,8 +50,33 @@ pub(crate) struct Reader {
     /// Frames of a VLAN that no link takes.
     pub(crate) unclaimed: u64,
     pub(super) tap: Option<Arc<Tap>>,
+    member: Option<Box<Member>>,
     queue: RxQueue,
     received: [Handle; BURST],
+}
+
+/// What a reader has if its port is a member of a bond.
+struct Member {
+    number: u16,
+    input: MemberInput,
+}
+
+impl Member {
+    /// Returns the frames that are left for the links. The first link counts the others.
+    #[inline(never)]
+    fn sort<'a>(
+        &mut self,
+        (received, inputs): (&'a mut [Handle], &mut [LinkInput]),
+        now: Nanos,
+        writers: &mut [Writer],
+        tx: &mut TxQueues,
+        mbufs: &mut Mbufs,
+    ) -> &'a mut [Handle] {
+        let Some(LinkInput { ingress, paths, .. }) = inputs.first_mut() else { return received };
+        self.input.sort(received, ingress, now, mbufs, |egress, burst, mbufs| {
+            paths[egress].deliver(burst, now, writers, tx, mbufs)
+        })
+    }
 }
 
 impl LinkInput {
@@ -44,21 +90,37 @@ impl LinkInput {
         mbufs: &mut Mbufs,
     ) {
         self.ingress.process(frames, now, mbufs, |egress, burst, mbufs| {
-            match &mut self.paths[egress] {
-                EgressPath::Local(writer) => {
-                    writers[*writer].take(burst, now, tx, mbufs);
-                    true
-                }
-                EgressPath::Remote(ring) => ring.send(burst),
-            }
+            self.paths[egress].deliver(burst, now, writers, tx, mbufs)
         });
     }
 }
 
 impl Reader {
-    pub(crate) fn new(port: usize, queue: RxQueue, mut inputs: Vec<LinkInput>) -> Self {
+    /// `member` is the port's place in its links' `from`, if they are bonds.
+    pub(crate) fn new(
+        port: usize,
+        member: Option<usize>,
+        queue: RxQueue,
+        mut inputs: Vec<LinkInput>,
+    ) -> Self {
         inputs.sort_by_key(|input| input.vlan.is_none());
-        Self { port, inputs, unclaimed: 0, tap: None, queue, received: [Handle::default(); BURST] }
+        let member = member.map(|number| {
+            Box::new(Member { number: number as u16, input: MemberInput::new(number) })
+        });
+        Self {
+            port,
+            inputs,
+            unclaimed: 0,
+            tap: None,
+            member,
+            queue,
+            received: [Handle::default(); BURST],
+        }
+    }
+
+    /// Zero if its port is in no bond.
+    pub(super) fn member(&self) -> u16 {
+        self.member.as_ref().map_or(0, |member| member.number)
     }
 
     /// Receives one burst and hands it on. False if there was none.
@@ -71,7 +133,13 @@ impl Reader {
         mbufs: &mut Mbufs,
     ) -> bool {
         let count = self.queue.receive(&mut self.received);
+        if count == 0 {
+            return false;
+        }
         let mut rest = &mut self.received[..count];
+        if let Some(member) = &mut self.member {
+            rest = member.sort((rest, &mut self.inputs), now, writers, tx, mbufs);
+        }
         for input in &mut self.inputs {
             let own = input.vlan.map_or(rest.len(), |vlan| move_to_front(rest, vlan, mbufs));
             let mut frames;
@@ -85,7 +153,7 @@ impl Reader {
         }
         self.unclaimed += rest.len() as u64;
         mbufs.free(rest);
-        count > 0
+        true
     }
 }
 

@@ -9,7 +9,7 @@
 const QUANTUM: i64 = 4096;
 
 #[derive(Clone, Copy)]
-struct Member {
+struct Sender {
     link: usize,
     /// What it may still send in this round. Its last frame may overdraw it.
     deficit: i64,
@@ -18,7 +18,7 @@ struct Member {
     is_bulk: bool,
 }
 
-/// Counts of members, kept so that an offer need not look at them all.
+/// Counts of senders, kept so that an offer need not look at them all.
 #[derive(Default)]
 struct Waiting {
     all: isize,
@@ -27,31 +27,31 @@ struct Waiting {
 }
 
 impl Waiting {
-    fn add(&mut self, member: &Member, sign: isize) {
-        if member.is_waiting {
+    fn add(&mut self, sender: &Sender, sign: isize) {
+        if sender.is_waiting {
             self.all += sign;
-            self.with_deficit += sign * isize::from(member.deficit > 0);
-            self.sparse += sign * isize::from(!member.is_bulk);
+            self.with_deficit += sign * isize::from(sender.deficit > 0);
+            self.sparse += sign * isize::from(!sender.is_bulk);
         }
     }
 }
 
 pub(super) struct TxArbiter {
-    members: Vec<Member>,
+    senders: Vec<Sender>,
     waiting: Waiting,
 }
 
 impl TxArbiter {
-    /// `links` has the link of each member. The shards of one link are next to each other.
+    /// `links` has the link of each sender. The shards of one link are next to each other.
     pub(super) fn new(links: &[usize]) -> Self {
-        let member = |&link| Member { link, deficit: QUANTUM, is_waiting: false, is_bulk: false };
-        Self { members: links.iter().map(member).collect(), waiting: Waiting::default() }
+        let sender = |&link| Sender { link, deficit: QUANTUM, is_waiting: false, is_bulk: false };
+        Self { senders: links.iter().map(sender).collect(), waiting: Waiting::default() }
     }
 
-    /// Whether another member waits. If not, this one sends without asking.
+    /// Whether another sender waits. If not, this one sends without asking.
     #[inline]
-    pub(super) fn is_contended_for(&self, member: usize) -> bool {
-        self.is_contended() && self.waiting.all > isize::from(self.members[member].is_waiting)
+    pub(super) fn is_contended_for(&self, sender: usize) -> bool {
+        self.is_contended() && self.waiting.all > isize::from(self.senders[sender].is_waiting)
     }
 
     #[inline]
@@ -59,21 +59,21 @@ impl TxArbiter {
         self.waiting.all > 0
     }
 
-    /// Notes whether a member has frames that are due and unsent. Others are held back for one
+    /// Notes whether a sender has frames that are due and unsent. Others are held back for one
     /// that waits, so it must offer again or say that it waits no more.
-    pub(super) fn set_waiting(&mut self, member: usize, is_waiting: bool) {
-        if self.members.len() > 1 {
-            self.update(member, |member| member.is_waiting = is_waiting);
+    pub(super) fn set_waiting(&mut self, sender: usize, is_waiting: bool) {
+        if self.senders.len() > 1 {
+            self.update(sender, |sender| sender.is_waiting = is_waiting);
         }
     }
 
-    /// How many of the frames with these lengths the member may offer to the port now.
-    pub(super) fn permit(&mut self, member: usize, lengths: impl Iterator<Item = u32>) -> usize {
-        self.update(member, |member| member.is_waiting = true);
+    /// How many of the frames with these lengths the sender may offer to the port now.
+    pub(super) fn permit(&mut self, sender: usize, lengths: impl Iterator<Item = u32>) -> usize {
+        self.update(sender, |sender| sender.is_waiting = true);
         while self.waiting.with_deficit == 0 {
             self.start_round();
         }
-        let Member { mut deficit, is_bulk, .. } = self.members[member];
+        let Sender { mut deficit, is_bulk, .. } = self.senders[sender];
         if self.waiting.all == 1 {
             return lengths.count();
         }
@@ -89,34 +89,34 @@ impl TxArbiter {
     }
 
     /// Counts the bytes that the port took of those permitted.
-    pub(super) fn charge(&mut self, member: usize, bytes: u32) {
+    pub(super) fn charge(&mut self, sender: usize, bytes: u32) {
         // Room that nobody else wanted runs up no debt.
         let floor = if self.waiting.all == 1 { 0 } else { i64::MIN };
-        self.update(member, |member| {
-            member.deficit = (member.deficit - i64::from(bytes)).max(floor);
-            member.is_bulk |= member.deficit <= 0;
+        self.update(sender, |sender| {
+            sender.deficit = (sender.deficit - i64::from(bytes)).max(floor);
+            sender.is_bulk |= sender.deficit <= 0;
         });
     }
 
     /// The shards of one link that wait divide its quantum.
     fn start_round(&mut self) {
         self.waiting = Waiting::default();
-        for shards in self.members.chunk_by_mut(|one, next| one.link == next.link) {
+        for shards in self.senders.chunk_by_mut(|one, next| one.link == next.link) {
             let waiting = shards.iter().filter(|shard| shard.is_waiting).count();
             let quantum = (QUANTUM / waiting.max(1) as i64).max(1);
-            for member in shards {
-                member.is_bulk = member.deficit <= 0;
-                member.deficit = member.deficit.min(0) + quantum;
-                self.waiting.add(member, 1);
+            for sender in shards {
+                sender.is_bulk = sender.deficit <= 0;
+                sender.deficit = sender.deficit.min(0) + quantum;
+                self.waiting.add(sender, 1);
             }
         }
     }
 
-    fn update(&mut self, member: usize, change: impl FnOnce(&mut Member)) {
-        let member = &mut self.members[member];
-        self.waiting.add(member, -1);
-        change(member);
-        self.waiting.add(member, 1);
+    fn update(&mut self, sender: usize, change: impl FnOnce(&mut Sender)) {
+        let sender = &mut self.senders[sender];
+        self.waiting.add(sender, -1);
+        change(sender);
+        self.waiting.add(sender, 1);
     }
 }
 
@@ -139,25 +139,25 @@ mod tests {
         }
 
         /// Says how many frames went.
-        fn offer(&mut self, member: usize, frames: usize, length: u32) -> usize {
+        fn offer(&mut self, sender: usize, frames: usize, length: u32) -> usize {
             let mut taken = frames.min(self.room);
             if self.arbiter.is_contended() {
-                taken = taken.min(self.arbiter.permit(member, iter::repeat_n(length, frames)));
-                self.arbiter.charge(member, taken as u32 * length);
+                taken = taken.min(self.arbiter.permit(sender, iter::repeat_n(length, frames)));
+                self.arbiter.charge(sender, taken as u32 * length);
             }
-            self.arbiter.set_waiting(member, taken < frames);
+            self.arbiter.set_waiting(sender, taken < frames);
             self.room -= taken;
-            self.bytes[member] += taken as i64 * i64::from(length);
+            self.bytes[sender] += taken as i64 * i64::from(length);
             taken
         }
 
-        /// Members with these frame lengths offer bursts, in a fixed order, until `room` is used.
+        /// Senders with these frame lengths offer bursts, in a fixed order, until `room` is used.
         fn fill(&mut self, room: usize, lengths: &[u32]) {
             self.room += room;
             loop {
                 let had_room = self.room;
-                for (member, &length) in lengths.iter().enumerate() {
-                    self.offer(member, 1000, length);
+                for (sender, &length) in lengths.iter().enumerate() {
+                    self.offer(sender, 1000, length);
                 }
                 if had_room == 0 {
                     break;
@@ -189,8 +189,8 @@ mod tests {
         port.fill(0, &[1000, 1000]);
         for _ in 0..1000 {
             port.room += 8;
-            for member in [0, 0, 0, 0, 0, 1] {
-                port.offer(member, 64, 1000);
+            for sender in [0, 0, 0, 0, 0, 1] {
+                port.offer(sender, 64, 1000);
             }
         }
         assert!((port.bytes[0] - port.bytes[1]).abs() <= QUANTUM + 1000, "{:?}", port.bytes);
@@ -202,7 +202,7 @@ mod tests {
             let mut port = Port::new(&[0, 1, 1, 1, 1]);
             let lengths = vec![1024; 1 + busy];
             port.fill(0, &lengths);
-            // Each member starts with a whole quantum, of four frames.
+            // Each sender starts with a whole quantum, of four frames.
             port.fill(4 * lengths.len(), &lengths);
             port.bytes.fill(0);
             port.fill(800, &lengths);
@@ -221,7 +221,7 @@ mod tests {
                 (0..gap).for_each(|_| port.fill(1, &lengths));
                 assert_eq!(port.offer(heavy, 1, 200), 0);
                 port.room = 1;
-                assert!((0..heavy).all(|member| port.offer(member, 64, 1514) == 0));
+                assert!((0..heavy).all(|sender| port.offer(sender, 64, 1514) == 0));
                 assert_eq!(port.offer(heavy, 1, 200), 1);
             }
         }

@@ -1,10 +1,11 @@
 //! An egress at work on a core, with the rings that feed it from other cores.
 
-use std::mem;
+use std::{mem, slice};
 
-use weir_pipeline::{BURST, Burst, Egress, Frames, Handle, Nanos};
+use weir_pipeline::{BURST, Burst, Egress, Frames, Handle, MemberQueues, Nanos};
 
 use super::BurstReceiver;
+use super::bond::BondOutput;
 use super::tx_arbiter::TxArbiter;
 use crate::dpdk::{Mbufs, TxQueue};
 
@@ -17,16 +18,38 @@ pub(crate) struct Writer {
     pub(crate) link: usize,
     pub(crate) egress: Egress,
     pub(crate) rings: Vec<BurstReceiver>,
-    path: TxPath,
+    output: Output,
+}
+
+enum Output {
+    Port(TxPath),
+    Bond(Box<BondOutput>),
+}
+
+impl Output {
+    fn paths(&mut self) -> &mut [TxPath] {
+        match self {
+            Self::Port(path) => slice::from_mut(path),
+            Self::Bond(bond) => &mut bond.paths,
+        }
+    }
+
+    #[inline(always)]
+    fn transmit(&mut self, egress: &mut Egress, now: Nanos, tx: &mut TxQueues, mbufs: &mut Mbufs) {
+        match self {
+            Self::Port(path) => tx.transmit(egress, *path, now, mbufs),
+            Self::Bond(bond) => bond.transmit(egress, now, tx, mbufs),
+        }
+    }
 }
 
 /// Where a writer sends.
 #[derive(Clone, Copy)]
-struct TxPath {
+pub(super) struct TxPath {
     /// Among its core's transmit queues.
     queue: usize,
     /// Among the writers of that queue.
-    member: usize,
+    sender: usize,
 }
 
 /// What a core's writers send with.
@@ -48,7 +71,7 @@ impl<'a> TxQueues<'a> {
 
     #[inline]
     fn transmit(&mut self, egress: &mut Egress, path: TxPath, now: Nanos, mbufs: &mut Mbufs) {
-        if self.arbiters[path.queue].is_contended_for(path.member) {
+        if self.arbiters[path.queue].is_contended_for(path.sender) {
             return self.transmit_contended(egress, path, now, mbufs);
         }
         let mut is_waiting = false;
@@ -58,12 +81,9 @@ impl<'a> TxQueues<'a> {
             is_waiting = taken < frames.len();
             taken
         });
-        if is_waiting || self.arbiters[path.queue].is_contended() {
-            self.arbiters[path.queue].set_waiting(path.member, is_waiting);
-        }
+        self.set_waiting(path, is_waiting);
     }
 
-    /// Sends no more than the arbiter permits.
     #[cold]
     fn transmit_contended(
         &mut self,
@@ -72,28 +92,51 @@ impl<'a> TxQueues<'a> {
         now: Nanos,
         mbufs: &mut Mbufs,
     ) {
+        let mut has_offered = false;
+        egress.transmit(now, mbufs, |mbufs, frames| {
+            has_offered = true;
+            self.send_contended(path, frames, mbufs)
+        });
+        let is_waiting = has_offered && egress.next_departure().is_some_and(|due| due <= now);
+        self.arbiters[path.queue].set_waiting(path.sender, is_waiting);
+    }
+
+    /// Says how many frames the port took. Follow it with [`Self::set_waiting`].
+    #[inline]
+    pub(super) fn send(&mut self, path: TxPath, frames: &[Handle], mbufs: &mut Mbufs) -> usize {
+        if self.arbiters[path.queue].is_contended_for(path.sender) {
+            return self.send_contended(path, frames, mbufs);
+        }
+        let taken = self.queues[path.queue].send(mbufs, frames);
+        self.worked |= taken > 0;
+        taken
+    }
+
+    /// Sends no more than the arbiter permits.
+    fn send_contended(&mut self, path: TxPath, frames: &[Handle], mbufs: &mut Mbufs) -> usize {
         let (queue, arbiter) = (&mut self.queues[path.queue], &mut self.arbiters[path.queue]);
         let bytes = |mbufs: &Mbufs, frames: &[Handle]| -> u32 {
             frames.iter().map(|&frame| mbufs.length(frame)).sum()
         };
-        let mut has_offered = false;
-        egress.transmit(now, mbufs, |mbufs, frames| {
-            has_offered = true;
-            let lengths = frames.iter().map(|&frame| mbufs.length(frame));
-            let permitted = &frames[..arbiter.permit(path.member, lengths)];
-            if permitted.is_empty() {
-                return 0;
-            }
-            // A frame that the port has taken may be freed already, so it is measured first.
-            let offered = bytes(mbufs, permitted);
-            let taken = queue.send(mbufs, permitted);
-            arbiter.charge(path.member, offered - bytes(mbufs, &permitted[taken..]));
-            self.worked |= taken > 0;
-            self.may_have_room |= taken == permitted.len();
-            taken
-        });
-        let is_waiting = has_offered && egress.next_departure().is_some_and(|due| due <= now);
-        arbiter.set_waiting(path.member, is_waiting);
+        let lengths = frames.iter().map(|&frame| mbufs.length(frame));
+        let permitted = &frames[..arbiter.permit(path.sender, lengths)];
+        if permitted.is_empty() {
+            return 0;
+        }
+        // A frame that the port has taken may be freed already, so it is measured first.
+        let offered = bytes(mbufs, permitted);
+        let taken = queue.send(mbufs, permitted);
+        arbiter.charge(path.sender, offered - bytes(mbufs, &permitted[taken..]));
+        self.worked |= taken > 0;
+        self.may_have_room |= taken == permitted.len();
+        taken
+    }
+
+    #[inline]
+    pub(super) fn set_waiting(&mut self, path: TxPath, is_waiting: bool) {
+        if is_waiting || self.arbiters[path.queue].is_contended() {
+            self.arbiters[path.queue].set_waiting(path.sender, is_waiting);
+        }
     }
 
     /// A quantum is less than a burst, so the writers of a contended queue go round again while
@@ -104,9 +147,12 @@ impl<'a> TxQueues<'a> {
             if !mem::take(&mut self.may_have_room) {
                 break;
             }
-            for Writer { egress, path, .. } in writers.iter_mut() {
-                if self.arbiters[path.queue].is_contended() {
-                    self.transmit_contended(egress, *path, now, mbufs);
+            for Writer { egress, output, .. } in writers.iter_mut() {
+                if output.paths().iter().any(|path| self.arbiters[path.queue].is_contended()) {
+                    match output {
+                        Output::Port(path) => self.transmit_contended(egress, *path, now, mbufs),
+                        Output::Bond(bond) => bond.transmit(egress, now, self, mbufs),
+                    }
                 }
             }
         }
@@ -116,23 +162,32 @@ impl<'a> TxQueues<'a> {
 /// Makes an arbiter for each of a core's transmit queues, and numbers the writers of each.
 pub(super) fn arbiters(writers: &mut [Writer], queues: usize) -> Vec<TxArbiter> {
     let mut links = vec![Vec::new(); queues];
-    for Writer { link, path, .. } in writers {
-        path.member = links[path.queue].len();
-        links[path.queue].push(*link);
+    for Writer { link, output, .. } in writers {
+        for path in output.paths() {
+            path.sender = links[path.queue].len();
+            links[path.queue].push(*link);
+        }
     }
     links.iter().map(|links| TxArbiter::new(links)).collect()
 }
 
 impl Writer {
-    /// `queue` is among its core's transmit queues.
-    pub(crate) fn new(link: usize, egress: Egress, queue: usize) -> Self {
-        Self { link, egress, rings: Vec::new(), path: TxPath { queue, member: 0 } }
+    /// `queues` are among its core's transmit queues: one, or one for each member of a bond.
+    pub(crate) fn new(link: usize, egress: Egress, queues: &[usize]) -> Self {
+        let paths = Vec::from_iter(queues.iter().map(|&queue| TxPath { queue, sender: 0 }));
+        let output = match paths[..] {
+            [path] => Output::Port(path),
+            _ => {
+                Output::Bond(Box::new(BondOutput { queues: MemberQueues::new(paths.len()), paths }))
+            }
+        };
+        Self { link, egress, rings: Vec::new(), output }
     }
 
     #[inline]
     pub(super) fn take(&mut self, burst: &Burst, now: Nanos, tx: &mut TxQueues, mbufs: &mut Mbufs) {
         self.egress.accept(burst, now, mbufs);
-        tx.transmit(&mut self.egress, self.path, now, mbufs);
+        self.output.transmit(&mut self.egress, now, tx, mbufs);
     }
 
     /// Takes in what other cores have sent, and sends what is due.
@@ -144,10 +199,10 @@ impl Writer {
                     break;
                 }
                 tx.worked = true;
-                tx.transmit(&mut self.egress, self.path, now, mbufs);
+                self.output.transmit(&mut self.egress, now, tx, mbufs);
             }
         }
-        tx.transmit(&mut self.egress, self.path, now, mbufs);
+        self.output.transmit(&mut self.egress, now, tx, mbufs);
     }
 
     /// Drops all that is queued or on its way here. No core may be receiving any more.
@@ -157,6 +212,9 @@ impl Writer {
             while ring.receive(|burst| self.egress.accept(burst, now, mbufs)) {
                 self.egress.discard_all(now, mbufs);
             }
+        }
+        if let Output::Bond(bond) = &mut self.output {
+            bond.queues.discard_all(&mut self.egress, mbufs);
         }
     }
 }

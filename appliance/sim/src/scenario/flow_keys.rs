@@ -375,8 +375,9 @@ fn follow(key: &'static str, names: &[String], links: &[Wire]) -> Checked<Vec<us
     let path: Vec<_> = names.iter().map(find).collect::<Checked<_>>()?;
     for pair in path.windows(2) {
         let (first, next) = (&links[pair[0]], &links[pair[1]]);
-        let (end, start) = (first.settings.to(), next.settings.from());
+        let (end, start) = (first.settings.ports_out(), next.settings.ports_in());
         if end != start {
+            let (end, start) = (end.join("`, `"), start.join("`, `"));
             let (first, next) = (&first.name, &next.name);
             return Err((key, format!("{first} goes to `{end}`, but {next} comes from `{start}`")));
         }

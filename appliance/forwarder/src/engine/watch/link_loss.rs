@@ -34,8 +34,9 @@ pub(super) struct LinkLoss {
 impl LinkLoss {
     pub(super) fn new(config: &Config) -> Self {
         let mut peers = vec![BTreeSet::new(); config.ports.len()];
-        for link in config.links.values().filter(|link| link.from() != link.to()) {
-            for (port, peer) in [(link.from(), link.to()), (link.to(), link.from())] {
+        let wires = config.links.values().flat_map(|link| link.wires());
+        for (from, to) in wires.filter(|(from, to)| from != to) {
+            for (port, peer) in [(from, to), (to, from)] {
                 if config.ports[port].down_with_peer {
                     peers[port_index(config, port)].insert(port_index(config, peer));
                 }
