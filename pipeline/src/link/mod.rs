@@ -213,8 +213,11 @@ impl Link {
                     services: Arc::default(),
                 })
             });
+        // What [`Self::changed`] makes is the same configuration still.
+        let same = unchanged.filter(|_| plans.as_ref().is_some_and(|it| it.displaced.is_some()));
+        let reloads = u32::from(same.is_none());
         let tables = Tables {
-            generation: previous.map_or(0, |tables| tables.generation.wrapping_add(1)),
+            generation: previous.map_or(0, |tables| tables.generation.wrapping_add(reloads)),
             settings: settings.clone(),
             persistent,
             admission: admission.transpose()?,
@@ -230,9 +233,10 @@ impl Link {
             plans: plans.map(Arc::new),
             plans_age: previous
                 .filter(|_| plans_before.is_some())
-                .map_or(0, |old| old.plans_age.saturating_add(1)),
-            shared_shaper: (settings.shards() > 1)
-                .then(|| Arc::new(SharedShaper::new(settings.shards()))),
+                .map_or(0, |old| old.plans_age.saturating_add(reloads)),
+            shared_shaper: same.and_then(|old| old.shared_shaper.clone()).or_else(|| {
+                (settings.shards() > 1).then(|| Arc::new(SharedShaper::new(settings.shards())))
+            }),
             frame_sizes,
             poll_slack: driver.poll_slack,
             pool_packets: (queueing.limit.packets + reserved_packets)

@@ -56,6 +56,13 @@ pub(crate) struct Tables {
 }
 
 impl Tables {
+    /// The slots that have lost an address, if that is all that an ingress needs to know of the
+    /// change from `old`.
+    pub(crate) fn displaced_since(&self, old: &Self) -> Option<&[u32]> {
+        let (plans, before) = (self.plans.as_ref()?, old.plans.as_ref()?);
+        plans.displaced.as_deref().filter(|_| plans.revision == before.revision.wrapping_add(1))
+    }
+
     /// The link as a bottleneck. With subscribers, flows wait at their subscriber's bottleneck
     /// instead.
     #[inline]

@@ -98,12 +98,19 @@ impl HashIndex {
             return Some(old);
         }
         if self.len >= MAX_PER_BUCKET * self.buckets.len() {
-            let mut larger = Self::with_capacity(self.len / 3 * 4 + WAYS);
-            self.iter().for_each(|(key, value)| larger.add(key, value));
-            *self = larger;
+            self.make_room_for(self.len / 3 * 4 + WAYS);
         }
         self.add(key, value);
         None
+    }
+
+    /// Grows at once, if it would have to before it held so many keys.
+    pub(crate) fn make_room_for(&mut self, keys: usize) {
+        if keys > MAX_PER_BUCKET * self.buckets.len() {
+            let mut larger = Self::with_capacity(keys);
+            self.iter().for_each(|(key, value)| larger.add(key, value));
+            *self = larger;
+        }
     }
 
     fn add(&mut self, key: u64, value: u32) {

@@ -274,17 +274,54 @@ fn moving_a_site_cannot_make_the_tree_deeper_than_a_reload_may() {
 
 #[test]
 fn a_running_flow_is_its_addresss_new_owners_from_the_next_packet() {
-    let plans = subscribers(vec![], vec![plan(None, 0.0, 100.0); 2]);
-    let mut link = VirtualLink::new(tree(LINKS[0], &plans));
-    for millis in 0..30 {
-        if millis == 20 {
-            let prefix = plans.prefixes.iter().find(|prefix| prefix.1 == 0).unwrap().0;
-            link.reconfigure(link.link().changed(&[Assign(prefix, Some(1))]).unwrap());
+    let (host, wider) = (prefix(0), prefix(0).supernet().unwrap());
+    for (had, changes, expected) in [
+        (host, vec![Assign(host, Some(1))], [20, 10]),
+        (wider, vec![Assign(host, Some(1))], [20, 10]),
+        (host, vec![Assign(wider, Some(1))], [30, 0]),
+        (wider, vec![Assign(wider, None)], [20, 0]),
+    ] {
+        let plans = subscribers(vec![], vec![plan(None, 0.0, 100.0); 2]);
+        let plans = Subscribers { prefixes: vec![(had, 0)], ..plans };
+        let mut link = VirtualLink::new(tree(LINKS[0], &plans));
+        for millis in 0..30 {
+            if millis == 20 {
+                link.reconfigure(link.link().changed(&changes).unwrap());
+            }
+            let frame = Frame { bytes: flow_to(0, 0).frame(60), length: 60, note: () };
+            link.arrive(Nanos::from_millis(millis), frame);
         }
-        let frame = Frame { bytes: flow_to(0, 0).frame(60), length: 60, note: () };
-        link.arrive(Nanos::from_millis(millis), frame);
+        link.advance(secs(1.0));
+        let sent = [0, 1].map(|index| link.egress().usage(Place::Subscriber(index)).sent.packets);
+        assert_eq!(sent, expected, "{changes:?}");
     }
-    link.advance(secs(1.0));
-    let sent = [0, 1].map(|index| link.egress().usage(Place::Subscriber(index)).sent.packets);
-    assert_eq!(sent, [20, 10]);
+}
+
+#[test]
+fn a_storm_of_logins_moves_no_packet_of_the_others_and_spoils_no_measurement() {
+    // Three subscribers each offer 24 Mbit/s to a link of 30.
+    let plans = subscribers(vec![], Vec::from_iter((10..13).map(|id| site(id, None, 20.0))));
+    for keys in ["rate = '30mbit'", "rate = '30mbit'\nshards = 2"] {
+        let [calm, stormy] = [false, true].map(|has_storm| {
+            let mut link = VirtualLink::new(tree(keys, &plans));
+            for step in 0..6000 {
+                let changes = match step % 60 {
+                    0 => vec![set_subscriber(step.into(), None, 5.0), Assign(prefix(9), Some(3))],
+                    _ => vec![Assign(prefix(9), None), Remove(Place::Subscriber(3))],
+                };
+                if has_storm && step % 30 == 0 {
+                    link.reconfigure(link.link().changed(&changes).unwrap());
+                }
+                let frame = Frame { bytes: flow_to(step % 3, 0).frame(60), length: 1500, note: () };
+                link.arrive(Nanos::from_micros(u64::from(step) * 167), frame);
+            }
+            let usage = [0, 1, 2].map(|index| link.egress().usage(Place::Subscriber(index)));
+            (
+                usage.map(|it| (it.sent.packets, it.total_delay)),
+                link.egress().congestion().fair_rate,
+            )
+        });
+        assert_eq!(stormy, calm, "{keys}");
+        assert!(calm.1 < Rate(20_000_000), "the link is full, and has measured that");
+    }
 }

@@ -46,6 +46,10 @@ impl Egress {
     /// Becomes `next`, which was built from the link's next configuration. Once
     /// [`Self::take_retired`] has given the old one back, the ingresses may follow.
     pub fn reconfigure(&mut self, mut next: Box<Self>) {
+        let (old, new) = (&self.queue.tables, &next.queue.tables);
+        if old.generation == new.generation && Arc::ptr_eq(&old.classes, &new.classes) {
+            return self.change_subscribers(next);
+        }
         mem::swap(self, &mut next);
         let mut old = next;
         mem::swap(&mut self.tx_state, &mut old.tx_state);
@@ -62,6 +66,16 @@ impl Egress {
             (None, None) => {}
         }
         self.reload = Reload::Packets(old);
+    }
+
+    /// Takes only `next`'s plans. Subscribers change many times a second, so every queue and
+    /// measurement must go on as it was.
+    fn change_subscribers(&mut self, mut next: Box<Self>) {
+        mem::swap(&mut self.queue.tables, &mut next.queue.tables);
+        if let (Some(running), Some(next)) = (&mut self.tree, &mut next.tree) {
+            running.take_over(next);
+        }
+        self.reload = Reload::Plans(next);
     }
 
     /// The old egress, once the reload is done. Free it off the packet core.

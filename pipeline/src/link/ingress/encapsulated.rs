@@ -155,7 +155,7 @@ impl BurstScratch {
         let (packet, hasher) = (&mut self.burst.packets[index], &tables.persistent.hasher);
         let [wire, bundle] = [sequence.wire, sequence.bundle].map(|path| hasher.hash_path(path));
         let frame = Numbered { sequence, wire, bundle, slot: packet.slot, length: packet.length };
-        let owner = self.encapsulated.owners.owner(&frame, (plans, tables.generation), now);
+        let owner = self.encapsulated.owners.owner(&frame, (plans, plans.address_moves), now);
         // Only some of its frames may have had their VLAN mixed in.
         packet.flow = bundle;
         match owner {

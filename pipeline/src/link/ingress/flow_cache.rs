@@ -4,6 +4,9 @@
 //! A live entry is never evicted, so a flood of flows cannot churn the cache: those that find no
 //! room take the slow path.
 //!
+//! When an address changes hands, its last owner's entries are distrusted until they have expired.
+//! Everybody else's stay, so a storm of logins costs the others nothing.
+//!
 //! Source: the microflow cache of Pfaff and others, "The Design and Implementation of Open
 //! vSwitch".
 
@@ -22,6 +25,9 @@ const LINES: usize = 1 << 15;
 const TICK_SHIFT: u32 = 20;
 const LONGEST_LIFE: u32 = 256;
 
+/// Slots are hashed onto this many times of displacement. Those that collide only take the slow path.
+const SLOT_GROUPS: usize = 1 << 14;
+
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct CacheLine {
@@ -38,6 +44,9 @@ pub(super) struct FlowCache {
     lead: u32,
     now: u32,
     life: u32,
+    /// When each group of slots last lost an address, and when any did. A power of two.
+    displaced: Box<[u32]>,
+    last_displaced: u32,
 }
 
 /// A packet with another mark belongs in another tin, so it has another entry.
@@ -50,15 +59,38 @@ impl FlowCache {
     /// One that is not `wanted` has a single line.
     pub(super) fn new(wanted: bool) -> Self {
         let lines = vec![CacheLine::default(); if wanted { LINES } else { 1 }].into();
-        Self { lines, lead: LONGEST_LIFE, now: 0, life: 0 }
+        let displaced = vec![0; if wanted { SLOT_GROUPS } else { 1 }].into();
+        Self { lines, lead: LONGEST_LIFE, now: 0, life: 0, displaced, last_displaced: 0 }
     }
 
-    /// Forgets every flow, and takes `next`'s memory if that is larger.
-    pub(super) fn reconfigure(&mut self, next: &mut Self) {
-        self.lead = self.lead.wrapping_add(LONGEST_LIFE);
+    /// Forgets the flows of the `displaced` slots, or else every flow. It takes `next`'s memory if
+    /// that is larger.
+    pub(super) fn reconfigure(&mut self, next: &mut Self, displaced: Option<&[u32]>) {
+        match displaced.filter(|slots| slots.len() < SLOT_GROUPS) {
+            Some(slots) => slots.iter().for_each(|&slot| {
+                (self.displaced[self.group(slot)], self.last_displaced) = (self.now, self.now);
+            }),
+            None => self.lead = self.lead.wrapping_add(LONGEST_LIFE),
+        }
         if next.lines.len() > self.lines.len() {
             std::mem::swap(self, next);
         }
+    }
+
+    #[inline(always)]
+    fn group(&self, slot: u32) -> usize {
+        slot as usize & (self.displaced.len() - 1)
+    }
+
+    /// Whether [`Self::is_stale`] has to be asked of what [`Self::get`] finds.
+    #[inline(always)]
+    pub(super) fn may_be_stale(&self) -> bool {
+        self.is_live(self.last_displaced)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_stale(&self, slot: u32) -> bool {
+        self.is_live(self.displaced[self.group(slot)])
     }
 
     /// Starts a burst, in which no entry older than `life` counts.
@@ -141,7 +173,13 @@ mod tests {
         cache.set_time(LIFE, LIFE);
         cache.insert(flow(5), Dscp(0), 15, HostAndMark::default());
         assert_eq!(slots(&cache, Dscp(0)), [None, None, None, None, None, Some(15)]);
-        cache.reconfigure(&mut FlowCache::new(false));
+        cache.reconfigure(&mut FlowCache::new(false), Some(&[14]));
+        assert_eq!(
+            (cache.may_be_stale(), cache.is_stale(14), cache.is_stale(15)),
+            (true, true, false)
+        );
+        assert_eq!(slots(&cache, Dscp(0))[5], Some(15));
+        cache.reconfigure(&mut FlowCache::new(false), None);
         cache.set_time(LIFE, Nanos::NEVER);
         assert_eq!(slots(&cache, Dscp(0)), [None; 6]);
     }

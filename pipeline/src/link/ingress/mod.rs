@@ -211,7 +211,8 @@ impl Ingress {
     /// place the old one, to be freed elsewhere.
     pub fn reconfigure(&mut self, next: &mut Self) {
         mem::swap(&mut self.tables, &mut next.tables);
-        self.flow_cache.reconfigure(&mut next.flow_cache);
+        self.flow_cache
+            .reconfigure(&mut next.flow_cache, self.tables.displaced_since(&next.tables));
         self.scratch.encapsulated.reconfigure(&mut next.scratch.encapsulated);
         mem::swap(&mut self.signals, &mut next.signals);
         mem::swap(&mut self.class_volumes, &mut next.class_volumes);

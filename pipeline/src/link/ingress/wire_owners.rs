@@ -96,7 +96,7 @@ pub(super) struct Numbered {
 /// session's frames each go by their own address.
 pub(super) struct WireOwners {
     sets: Box<[[Wire; WAYS]]>,
-    /// Which configuration gave the wires their subscribers.
+    /// The plans' `address_moves` when the wires were given their subscribers.
     generations: Box<[u32]>,
 }
 

@@ -127,8 +127,26 @@ impl AddressTable {
     }
 
     /// The slot of the subscriber who has the longest prefix that holds the address.
-    pub(super) fn get(&self, (family, address): (Family, u128), domain: u32) -> Option<u32> {
-        let mut lengths = match family {
+    pub(super) fn get(&self, address: (Family, u128), domain: u32) -> Option<u32> {
+        self.longest_match(address, domain, u128::MAX)
+    }
+
+    /// The slot of the subscriber who has this prefix, or else the longest that holds it, in the
+    /// domain 0.
+    pub(super) fn covering(&self, prefix: IpNet) -> Option<u32> {
+        let lengths = IPV6_MASKS[usize::from(prefix.prefix_len())].reverse_bits();
+        self.longest_match(Family::of(prefix.addr()), 0, lengths)
+    }
+
+    /// `lengths` are those to try, as in [`Lengths::all`].
+    #[inline(always)]
+    fn longest_match(
+        &self,
+        (family, address): (Family, u128),
+        domain: u32,
+        mut lengths: u128,
+    ) -> Option<u32> {
+        lengths &= match family {
             Family::Ipv4 => self.ipv4.all[ipv4_region(address as u32)],
             _ => self.ipv6.all[ipv6_region(address)],
         };
@@ -147,6 +165,10 @@ impl AddressTable {
 
     pub(super) fn keys(&self) -> impl Iterator<Item = u64> {
         self.index.iter().map(|(key, _)| key)
+    }
+
+    pub(super) fn make_room_for(&mut self, prefixes: usize) {
+        self.index.make_room_for(prefixes);
     }
 
     /// Returns the slot that had the prefix.

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::{
     FIRST_SITE, FIRST_SUBSCRIBER, LINK, MAX_SLOTS, Plans,
     addresses::AddressTable,
+    built_in::MULTICAST,
     members::{MemberTable, Plan},
     ties::{Tags, Ties},
 };
@@ -41,19 +42,30 @@ impl Plans {
         let end = if given.by_source { End::Source } else { End::Destination };
         let drops_unknown = given.unknown == Unknown::Drop;
         let mut plans = match previous {
-            Some(previous) => Self { rules, end, drops_unknown, ..previous.clone() },
+            Some(previous) => Self {
+                rules,
+                end,
+                drops_unknown,
+                revision: previous.revision.wrapping_add(1),
+                address_moves: previous.address_moves.wrapping_add(1),
+                displaced: None,
+                ..previous.clone()
+            },
             None => Self {
                 rules,
                 end,
                 drops_unknown,
-                sites: MemberTable::new(FIRST_SITE, given.sites.len()),
-                subscribers: MemberTable::new(FIRST_SUBSCRIBER, given.subscribers.len()),
-                addresses: AddressTable::new(given.prefixes.len(), link.secret),
+                sites: MemberTable::new(FIRST_SITE),
+                subscribers: MemberTable::new(FIRST_SUBSCRIBER),
+                addresses: AddressTable::new(0, link.secret),
                 ties: None,
                 scope: None,
                 shared_shapers: Default::default(),
                 shared: Vec::new(),
                 shards: link.shards,
+                revision: 0,
+                address_moves: 0,
+                displaced: None,
             },
         };
         plans.set_built_in(given.unknown, link.rate);
@@ -67,7 +79,18 @@ impl Plans {
 
     pub(crate) fn changed(&self, changes: &[Change]) -> Result<Self, String> {
         let mut plans = self.clone();
-        changes.iter().try_for_each(|change| plans.apply(change))?;
+        let mut displaced = Vec::new();
+        for change in changes {
+            if let Change::Assign(prefix, _) = *change {
+                displaced.extend(plans.addresses.covering(prefix));
+            }
+            plans.apply(change)?;
+        }
+        plans.revision = self.revision.wrapping_add(1);
+        plans.address_moves = self.address_moves.wrapping_add((!displaced.is_empty()).into());
+        // An address that was nobody's may have had traffic with a group.
+        displaced.push(MULTICAST);
+        plans.displaced = Some(displaced);
         plans.finish()
     }
 
@@ -123,6 +146,7 @@ impl Plans {
 
     fn replace_prefixes(&mut self, prefixes: &[(IpNet, u32)]) {
         let mut wanted = Vec::with_capacity(prefixes.len());
+        self.addresses.make_room_for(prefixes.len());
         for &(prefix, index) in prefixes {
             if let Some(slot) = self.subscribers.slot(index).filter(|&slot| !self.is_tied(slot)) {
                 self.assign(prefix, slot);

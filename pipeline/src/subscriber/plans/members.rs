@@ -50,9 +50,9 @@ fn key(identity: u64) -> u64 {
 
 impl MemberTable {
     /// The first `built_in` slots are weir's own, and have no index.
-    pub(super) fn new(built_in: u32, expected: usize) -> Self {
+    pub(super) fn new(built_in: u32) -> Self {
         let (plans, indexes, dependants, slots, free) = Default::default();
-        let by_identity = HashIndex::with_capacity(expected);
+        let by_identity = HashIndex::with_capacity(0);
         let mut table = Self { plans, indexes, dependants, slots, by_identity, free };
         for _ in 0..built_in {
             table.new_slot();
@@ -152,6 +152,7 @@ impl MemberTable {
         let (before, mut is_kept) = (self.slots.clone(), vec![false; self.plans.len()]);
         let mut repeats = 0;
         self.slots.resize(identities.len());
+        self.by_identity.make_room_for(identities.len());
         for (index, mut identity) in identities.enumerate() {
             let is_taken = |slot: u32| is_kept.get(slot as usize).is_none_or(|&kept| kept);
             // A repeated identity is changed, so that each member gets a slot of its own.

@@ -86,6 +86,12 @@ pub(crate) struct Plans {
     pub(crate) shared_shapers: CowVec<Option<Arc<SharedShaper>>>,
     shared: Vec<Arc<SharedPage>>,
     shards: usize,
+    /// Counts the changes, and those of them in which somebody may have lost an address.
+    pub(crate) revision: u32,
+    pub(crate) address_moves: u32,
+    /// The slots of those who have lost an address since the revision before. It is `None` if that
+    /// is not known, as after a reload.
+    pub(crate) displaced: Option<Vec<u32>>,
 }
 
 impl Plans {

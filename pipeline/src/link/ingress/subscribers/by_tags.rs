@@ -45,7 +45,9 @@ impl BurstScratch {
 
         let mut missed = self.kept;
         for index in self.kept.within(self.plain) {
-            if let (true, slot, host) = cache.get(keys[index], marks[index]) {
+            if let (true, slot, host) = cache.get(keys[index], marks[index])
+                && !(cache.may_be_stale() && cache.is_stale(slot & !IN_DOMAIN))
+            {
                 let packet = &mut self.burst.packets[index];
                 (packet.slot, self.hosts[index]) = (slot & !IN_DOMAIN, host);
                 packet.flow = if slot & IN_DOMAIN == 0 { packet.flow } else { keys[index] };

@@ -72,7 +72,15 @@ impl BurstScratch {
             (is_known, packet.slot, *host) = cache.get(packet.flow, dscp);
             bits = 2 * bits + u64::from(is_known);
         }
-        Selection::of_bits(bits)
+        let mut known = Selection::of_bits(bits);
+        if cache.may_be_stale() {
+            for index in known {
+                if cache.is_stale(self.burst.packets[index].slot) {
+                    known.remove(index);
+                }
+            }
+        }
+        known
     }
 
     /// For packets whose tags do not count. Returns those that need no admission.
