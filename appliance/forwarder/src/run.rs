@@ -12,7 +12,7 @@ use weir_files::text::printable;
 use weir_protocol::services::{Answer, Call, CallReply, Query, Routes};
 
 use crate::control;
-use crate::engine::{Engine, Hardware, Plan, Stopped, SubscriberFiles};
+use crate::engine::{Engine, FirstSubscribers, Hardware, Plan, Stopped};
 use crate::services::{self, Forwarder, Launch, Services, Supervisor, WantedListeners};
 use crate::systemd::{self, Watchdog};
 
@@ -32,17 +32,24 @@ pub fn run(
     let bgp = config.bgp.clone();
     bgp.iter().try_for_each(|bgp| services::bind_bgp(bgp.listen).map(drop))?;
     let listeners = WantedListeners::default().next(&config)?;
-    let files = SubscriberFiles::read_or_last_good(path, &config)?;
+    let (subscribers, open_config) = match FirstSubscribers::while_loading(path, &config) {
+        Some((nobody, open_config)) => (nobody, Some(open_config)),
+        None => (FirstSubscribers::load(path, &config)?, None),
+    };
     let plan = Plan::new(&config)?;
     let control_socket = control::listen(config.control.path());
     // An ordinary user may not write to /run, and should still be able to try weir.
     let control_socket =
         if config.control.socket.is_some() { Ok(control_socket?) } else { control_socket };
     let hardware = Hardware::open(&config, &plan)?;
-    let engine = Arc::new(Engine::start(config, files, plan, hardware)?);
+    let first_config = open_config.clone().unwrap_or_else(|| config.clone());
+    let engine = Arc::new(Engine::start(first_config, subscribers, plan, hardware)?);
 
     engine.services.configure_bgp(bgp)?;
     engine.services.configure_listeners(listeners)?;
+    if open_config.is_some() {
+        engine.load_subscribers(path, config).inspect_err(|_| drop(engine.stop()))?;
+    }
     let supervisor = Supervisor::start(engine.clone(), launch)?;
     engine.follow_reservations()?;
     let _socket_file = match control_socket {
@@ -63,6 +70,17 @@ pub fn run(
         thread::Builder::new().name("weir-watchdog".into()).spawn_scoped(scope, || {
             let mut watchdog = Watchdog::from_environment();
             repeat_until(stop, || watchdog.feed_after(|| engine.wait_for_every_core()));
+        })?;
+        // And this waits for the disk.
+        thread::Builder::new().name("weir-expiry".into()).spawn_scoped(scope, || {
+            let mut told = None;
+            repeat_until(stop, || {
+                let refusal = engine.expire_changes().err();
+                if let Some(refusal) = refusal.as_ref().filter(|_| told != refusal) {
+                    tracing::error!("a change whose time is up cannot be ended: {refusal}");
+                }
+                told = refusal;
+            });
         })?;
         repeat_until(stop, || {
             if reload.swap(false, Relaxed) {

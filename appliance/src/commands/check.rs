@@ -32,7 +32,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let mut inventory = config.loader(&args.config).map(load).transpose()?.unwrap_or_default();
     for name in config.links.keys().filter(|name| config.direction_of(name).is_some()) {
         let link = config.build_link(name, &inventory, Driver::default())?;
-        inventory.warnings.extend(oversold_warnings(name, &link, &inventory));
+        inventory.warnings.extend(oversold_warnings(name, &link, &inventory.sites));
     }
     // The file may be meant for another host, so PCI devices and interfaces are left to the doctor.
     let missing = config.ports.values().filter_map(|port| port.device.check_files().err());

@@ -1,14 +1,14 @@
 //! A copy of the last subscriber files that loaded, so that a restart survives a broken export.
 
+use std::fs;
 use std::io::{BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use super::SubscriberSettings;
+use super::{SubscriberSettings, state_file};
 use crate::libreqos::Sources;
 use crate::text::path_name;
 
@@ -25,11 +25,7 @@ pub struct LastGood(PathBuf);
 
 impl LastGood {
     pub fn of(config: &Path, settings: &SubscriberSettings) -> Self {
-        let beside = config.with_extension("last-good.json");
-        // systemd lists the unit's writable folders, with colons between them.
-        let state = env::var_os("STATE_DIRECTORY").and_then(|all| env::split_paths(&all).next());
-        let in_state = state.zip(beside.file_name()).map(|(folder, name)| folder.join(name));
-        Self(settings.last_good.clone().or(in_state).unwrap_or(beside))
+        Self(settings.last_good.clone().unwrap_or_else(|| state_file(config, "last-good.json")))
     }
 
     pub fn name(&self) -> String {

@@ -15,9 +15,10 @@ pub struct Loader<'a> {
 }
 
 impl Config {
-    /// `path` is this configuration's. `None` if it has no subscribers.
+    /// `path` is this configuration's. `None` if it names no subscriber files.
     pub fn loader(&self, path: &Path) -> Option<Loader<'_>> {
-        let settings = self.subscribers.as_ref()?;
+        let settings =
+            self.subscribers.as_ref().filter(|it| it.file.is_some() || it.network.is_some())?;
         let options = settings.options(|link| self.links.get(link)?.rate());
         Some(Loader { settings, options, last_good: LastGood::of(path, settings) })
     }
@@ -40,6 +41,10 @@ impl Loader<'_> {
             inventory.warnings.push(format!("{}:{line}: {cause}", sources.devices_name));
         }
         Ok((sources, inventory))
+    }
+
+    pub fn expects_rows(&self) -> bool {
+        self.settings.file.is_some()
     }
 
     pub fn load_last_good(&self) -> Result<Inventory> {

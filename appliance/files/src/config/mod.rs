@@ -15,13 +15,14 @@ mod tests;
 pub mod web;
 
 use std::collections::BTreeMap;
+use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use serde::Deserialize;
 use weir_pipeline::{Driver, Link, LinkSettings, Oversold};
 
-use crate::libreqos::Inventory;
+use crate::libreqos::{Inventory, Site};
 use crate::text::printable;
 use bgp::BgpSettings;
 pub use device::Device;
@@ -29,7 +30,9 @@ pub use host::{ControlSettings, DEFAULT_SOCKET, DpdkSettings, Idle, MetricsSetti
 pub use last_good::LastGood;
 pub use loading::Loader;
 use radius::RadiusSettings;
-pub use subscribers::{Direction, LinkSubscribers, SubscriberSettings, UnknownPolicy, new_link};
+pub use subscribers::{
+    Direction, LinkSubscribers, Start, SubscriberSettings, UnknownPolicy, new_link,
+};
 pub use syntax::{Document, suggest};
 use web::WebSettings;
 
@@ -55,6 +58,14 @@ pub fn folder_of(path: &Path) -> Result<PathBuf> {
     let mut folder = std::path::absolute(path)?;
     folder.pop();
     Ok(folder)
+}
+
+/// Where weir keeps a file of its own, for the configuration at `config`.
+fn state_file(config: &Path, extension: &str) -> PathBuf {
+    let beside = config.with_extension(extension);
+    // systemd lists the unit's writable folders, with colons between them.
+    let state = env::var_os("STATE_DIRECTORY").and_then(|all| env::split_paths(&all).next());
+    state.zip(beside.file_name()).map(|(folder, name)| folder.join(name)).unwrap_or(beside)
 }
 
 impl Config {
@@ -83,6 +94,12 @@ impl Config {
         web.chain(self.radius.iter().flat_map(RadiusSettings::warnings))
     }
 
+    /// `path` is this configuration's.
+    pub fn store_path(&self, path: &Path) -> PathBuf {
+        let given = self.subscribers.as_ref().and_then(|subscribers| subscribers.store.clone());
+        given.unwrap_or_else(|| state_file(path, "store.sqlite"))
+    }
+
     /// `None` if the link has no subscribers.
     pub fn direction_of(&self, link: &str) -> Option<Direction> {
         self.subscribers.as_ref()?.direction_of(link)
@@ -103,11 +120,11 @@ impl Config {
 }
 
 /// Warns of the link, and of the first few sites, whose guarantees add up to more than they have.
-pub fn oversold_warnings(name: &str, link: &Link, inventory: &Inventory) -> Vec<String> {
+pub fn oversold_warnings(name: &str, link: &Link, sites: &[Site]) -> Vec<String> {
     const MOST_NAMED: usize = 20;
     let oversold = link.oversold();
     let named = oversold.iter().take(MOST_NAMED).map(|&Oversold { site, guaranteed, ceiling, .. }| {
-        let place = site.map_or("the link".into(), |site| format!("site {:?}", inventory.sites[site as usize].name));
+        let place = site.map_or("the link".into(), |site| format!("site {:?}", sites[site as usize].name));
         format!(
             "{place} is oversold: the minimums under it add up to {guaranteed}, and it has {ceiling}; \
              they shrink in proportion whenever those of the busy subscribers do not fit"

@@ -10,14 +10,17 @@ use weir_pipeline::{
     Driver, Link, LinkSettings, Member, Nanos, Policy, Rate, Subscribers, Unknown,
 };
 
-use crate::libreqos::{Circuit, Inventory, Limits, Options, Sources, Sqm, Tags, Tolerance};
+use crate::libreqos::{Circuit, Inventory, Limits, Options, Site, Sources, Sqm, Tags, Tolerance};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, remote = "Self")]
 pub struct SubscriberSettings {
-    pub file: PathBuf,
+    pub file: Option<PathBuf>,
     pub network: Option<PathBuf>,
     pub(crate) last_good: Option<PathBuf>,
+    pub(crate) store: Option<PathBuf>,
+    #[serde(default)]
+    pub start: Start,
     pub(crate) download_link: Option<String>,
     pub(crate) upload_link: Option<String>,
     /// The keys that the pipeline declares.
@@ -46,6 +49,16 @@ impl<'de> Deserialize<'de> for SubscriberSettings {
         let (policy, Own(own)) = Policy::split_table(table)?;
         Ok(Self { policy, ..own })
     }
+}
+
+/// What becomes of traffic while a start loads a long list of subscribers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Start {
+    /// It crosses at the link's rate, under no plan.
+    #[default]
+    Open,
+    Closed,
 }
 
 /// A buffer for the slow start of a distant sender. CoDel keeps it short after that.
@@ -111,15 +124,30 @@ pub enum Direction {
 }
 
 impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Download, Self::Upload];
+
     pub fn choose<T>(self, download: T, upload: T) -> T {
         if self == Self::Download { download } else { upload }
+    }
+
+    pub fn site(self, site: &Site) -> Member {
+        member(identity("site", &site.name), site.parent, self.choose(site.download, site.upload))
+    }
+
+    pub fn subscriber(self, circuit: &Circuit) -> Member {
+        let limits = self.choose(circuit.download, circuit.upload);
+        member(identity("circuit", &circuit.id), circuit.site, limits)
+    }
+
+    pub fn has_tins(self, circuit: &Circuit) -> bool {
+        self.choose(circuit.download, circuit.upload).sqm == Sqm::Cake
     }
 }
 
 impl SubscriberSettings {
     pub fn relative_to(&mut self, folder: &Path) {
-        let optional = self.network.iter_mut().chain(&mut self.last_good);
-        optional.chain([&mut self.file]).for_each(|path| *path = folder.join(&path));
+        let paths = [&mut self.file, &mut self.network, &mut self.last_good, &mut self.store];
+        paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
     }
 
     /// The error is a key of the table, and what is wrong with it.
@@ -156,8 +184,12 @@ impl SubscriberSettings {
         download.or(is(&self.upload_link).then_some(Direction::Upload))
     }
 
+    pub fn shapes(&self, direction: Direction) -> bool {
+        direction.choose(&self.download_link, &self.upload_link).is_some()
+    }
+
     pub fn read_sources(&self) -> Result<Sources> {
-        Sources::read(&self.file, self.network.as_deref())
+        Sources::read(self.file.as_deref(), self.network.as_deref())
     }
 
     /// `rate_of` gives a link's rate, if it is known.
@@ -186,34 +218,28 @@ impl SubscriberSettings {
 
     /// `None` if the link has no subscribers.
     pub fn for_link(&self, link: &str, inventory: &Inventory) -> Option<LinkSubscribers> {
+        self.for_members(link, &inventory.sites, inventory.circuits.iter(), &inventory.vlans)
+    }
+
+    /// The same, for the parts of an [`Inventory`].
+    pub fn for_members<'a>(
+        &self,
+        link: &str,
+        sites: &[Site],
+        circuits: impl Iterator<Item = &'a Circuit> + Clone,
+        vlans: &[(u32, Tags)],
+    ) -> Option<LinkSubscribers> {
         let direction = self.direction_of(link)?;
-        let member = |identity, site, download: Limits, upload: Limits| {
-            let limits = direction.choose(download, upload);
-            Member {
-                identity,
-                site,
-                guarantee: Rate(limits.min_bps),
-                ceiling: limits.max_bps().map(Rate),
-                managed: limits.sqm != Sqm::None,
-            }
-        };
-        let sites = inventory.sites.iter().map(|site| {
-            member(identity("site", &site.name), site.parent, site.download, site.upload)
-        });
-        let circuits = inventory.circuits.iter();
-        let subscribers = circuits.clone().map(|circuit| {
-            member(identity("circuit", &circuit.id), circuit.site, circuit.download, circuit.upload)
-        });
-        let prefixes = circuits.zip(0..).flat_map(|(circuit, index)| {
+        let sites = sites.iter().map(|site| direction.site(site));
+        let subscribers = circuits.clone().map(|circuit| direction.subscriber(circuit));
+        let numbered = circuits.zip(0..);
+        let prefixes = numbered.clone().flat_map(|(circuit, index)| {
             circuit.prefixes.iter().map(move |&prefix| (prefix, index))
         });
-        let has_tins =
-            |circuit: &Circuit| direction.choose(circuit.download, circuit.upload).sqm == Sqm::Cake;
         let mut policy = self.policy.clone();
-        let numbered = (0..).zip(&inventory.circuits);
-        policy.without_tins =
-            numbered.filter(|(_, circuit)| !has_tins(circuit)).map(|(index, _)| index).collect();
-        let vlans = inventory.vlans.iter();
+        let without_tins = numbered.filter(|(circuit, _)| !direction.has_tins(circuit));
+        policy.without_tins = without_tins.map(|(_, index)| index).collect();
+        let vlans = vlans.iter();
         policy.vlans = vlans
             .filter_map(|&(index, tags)| {
                 Some((index, vlan_id(tags.outer)?, tags.inner.and_then(vlan_id)))
@@ -257,6 +283,16 @@ pub fn new_link(
     driver: Driver,
 ) -> Result<Link, String> {
     Link::with_policy(settings, subscribers.as_ref().map(LinkSubscribers::parts), driver)
+}
+
+fn member(identity: u64, site: Option<u32>, limits: Limits) -> Member {
+    Member {
+        identity,
+        site,
+        guarantee: Rate(limits.min_bps),
+        ceiling: limits.max_bps().map(Rate),
+        managed: limits.sqm != Sqm::None,
+    }
 }
 
 fn vlan_id(number: u16) -> Option<VlanId> {

@@ -63,7 +63,7 @@ fn paths_are_relative_to_the_file() {
     let tables = "[control]\nsocket = \"c.sock\"\n[subscribers]\nfile = \"a.csv\"\nupload_link = \"download\"";
     let config = parse(&format!("{PLAIN}{tables}")).unwrap();
     assert_eq!(config.control.path(), Path::new("/etc/weir/c.sock"));
-    assert_eq!(config.subscribers.unwrap().file, Path::new("/etc/weir/a.csv"));
+    assert_eq!(config.subscribers.unwrap().file.unwrap(), Path::new("/etc/weir/a.csv"));
 }
 
 #[test]

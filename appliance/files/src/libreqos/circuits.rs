@@ -13,7 +13,7 @@ use super::report::{Report, SKIPPED, quoted};
 use super::row::Row;
 use super::table::Table;
 
-const MAX_CIRCUITS: usize = 1_000_000;
+pub const MAX_CIRCUITS: usize = 1_000_000;
 
 /// The circuits in the file's order, and their VLANs.
 pub(super) fn read(

@@ -10,10 +10,9 @@ use super::inventory::{Circuit, Inventory};
 
 /// The circuits that can get traffic.
 fn served(inventory: &Inventory) -> impl Iterator<Item = &Circuit> + Clone {
-    let has_vlan = |index| inventory.vlans.binary_search_by_key(&index, |&(it, _)| it).is_ok();
     let circuits = (0..).zip(&inventory.circuits);
     circuits
-        .filter(move |(index, it)| !it.prefixes.is_empty() || has_vlan(*index))
+        .filter(move |(index, it)| !it.prefixes.is_empty() || inventory.is_tied(*index))
         .map(|(_, it)| it)
 }
 

@@ -19,6 +19,13 @@ pub struct Inventory {
     pub warnings: Vec<String>,
 }
 
+impl Inventory {
+    /// Whether the circuit of this index is tied to a VLAN.
+    pub fn is_tied(&self, index: u32) -> bool {
+        self.vlans.binary_search_by_key(&index, |&(it, _)| it).is_ok()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Site {
     pub name: String,
@@ -53,7 +60,7 @@ pub struct Circuit {
     pub prefixes: Vec<IpNet>,
     pub download: Limits,
     pub upload: Limits,
-    /// Where its first row begins.
+    /// Where its first row begins, or 0 if it has none.
     pub line: u32,
 }
 
@@ -67,8 +74,15 @@ pub struct Limits {
 }
 
 impl Limits {
+    pub const NONE: Self = Self { min_bps: 0, max_bps: None, sqm: Sqm::Cake };
+
     pub(super) fn new(min_bps: u64, max_bps: Option<u64>, sqm: Sqm) -> Self {
         Self { min_bps, max_bps: max_bps.and_then(NonZeroU64::new), sqm }
+    }
+
+    /// The same queue management at other rates. The minimum is cut to the maximum.
+    pub fn with_rates(self, min_bps: u64, max_bps: Option<u64>) -> Self {
+        Self::new(min_bps.min(max_bps.unwrap_or(min_bps)), max_bps, self.sqm)
     }
 
     /// `None` for a site that inherits its parent's.

@@ -20,10 +20,15 @@ mod tests;
 
 use anyhow::Result;
 
+pub use circuits::MAX_CIRCUITS;
 pub use gone::check_gone;
-pub use inventory::{Circuit, Inventory, Limits, Sqm, Tags};
+pub use inventory::{Circuit, Inventory, Limits, Site, Sqm, Tags};
+pub use network::{MAX_DEPTH, MAX_SITES};
 use parents::Parents;
+pub use parents::composed;
+pub use rate::RATES_BPS;
 use report::Report;
+pub use row::prefix;
 pub use sources::Sources;
 
 /// The site under which unknown addresses are counted.

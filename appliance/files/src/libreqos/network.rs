@@ -14,8 +14,8 @@ use super::rate::{self, DecimalMarks};
 use super::report::{Report, quoted};
 use crate::text::{nearest, printable};
 
-const MAX_SITES: usize = 65_536;
-const MAX_DEPTH: usize = 32;
+pub const MAX_SITES: usize = 65_536;
+pub const MAX_DEPTH: usize = 32;
 /// Two brackets for each level, and as many again for an integration's notes.
 const MAX_NESTING: usize = 4 * MAX_DEPTH;
 

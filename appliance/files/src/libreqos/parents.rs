@@ -147,7 +147,7 @@ impl Parents {
 }
 
 /// macOS writes an accent as a character of its own, and others as a part of its letter.
-fn composed(name: &str) -> Cow<'_, str> {
+pub fn composed(name: &str) -> Cow<'_, str> {
     if name.is_ascii() { name.into() } else { name.nfc().collect::<String>().into() }
 }
 

@@ -1,9 +1,13 @@
 //! Rates in Mbit/s, with the decimal and thousands marks that spreadsheets write.
 
+use std::ops::RangeInclusive;
+
 use super::report::quoted;
 
-const MIN_MBPS: f64 = 0.01;
-const MAX_MBPS: f64 = 10_000_000.0;
+/// What a plan or a ceiling may be.
+pub const RATES_BPS: RangeInclusive<u64> = 10_000..=10_000_000_000_000;
+const MIN_MBPS: f64 = *RATES_BPS.start() as f64 / 1e6;
+const MAX_MBPS: f64 = *RATES_BPS.end() as f64 / 1e6;
 
 /// Which marks are known to be decimal ones, in a number such as `1,544` that could go either way.
 #[derive(Clone, Copy, Default)]

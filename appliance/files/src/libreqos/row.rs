@@ -141,7 +141,7 @@ impl Row<'_> {
 }
 
 /// Unlike ipnet's parser, the standard one refuses `010.0.0.1`, which some tools read as octal.
-fn prefix(word: &str) -> Option<IpNet> {
+pub fn prefix(word: &str) -> Option<IpNet> {
     match word.split_once('/') {
         Some((address, length)) => IpNet::new(address.parse().ok()?, length.parse().ok()?).ok(),
         None => word.parse::<IpAddr>().ok().map(IpNet::from),

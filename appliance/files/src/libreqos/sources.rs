@@ -10,6 +10,10 @@ use crate::text::{decode_export, path_name, read_bytes};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
+/// Stands in for the subscriber file where there is none.
+const NO_ROWS: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,MAC,IPv4,IPv6,\
+    Download Min Mbps,Upload Min Mbps,Download Max Mbps,Upload Max Mbps,Comment\n";
+
 /// The decoded files, with the names that messages give them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sources {
@@ -23,12 +27,13 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub(crate) fn read(devices: &Path, network: Option<&Path>) -> Result<Self> {
+    pub(crate) fn read(devices: Option<&Path>, network: Option<&Path>) -> Result<Self> {
         let read = |path| {
             let name = path_name(path);
             anyhow::Ok((name.clone(), read_bytes(path, MAX_FILE_BYTES).context(name)?))
         };
-        Self::decode(read(devices)?, network.map(read).transpose()?)
+        let no_rows = || Ok(("[subscribers]".into(), NO_ROWS.into()));
+        Self::decode(devices.map_or_else(no_rows, read)?, network.map(read).transpose()?)
     }
 
     /// Each file is its name and its bytes.

@@ -29,6 +29,12 @@ pub(super) struct Client {
 }
 
 impl Client {
+    /// For the log of changes.
+    pub(super) fn user(&self) -> String {
+        let credentials = rustix::net::sockopt::socket_peercred(&self.connection.socket);
+        credentials.map_or("an unknown user".into(), |it| format!("uid {}", it.uid.as_raw()))
+    }
+
     /// Reads until the end of a line, or until the client has finished writing.
     pub(super) fn read_request(&mut self) -> io::Result<Vec<u8>> {
         let (deadline, mut socket) = (Instant::now() + REQUEST_TIME, &self.connection.socket);

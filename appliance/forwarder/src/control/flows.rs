@@ -39,7 +39,7 @@ pub(super) fn describe(running: &Running, index: usize, key: &FlowKey, rate: Opt
     let view = LinkView::of(running, index);
     let ((source, destination), (source_port, destination_port)) =
         (key.addresses().unzip(), key.ports().unzip());
-    let circuit = view.subscriber_of(key).map(|index| &running.inventory.circuits[index as usize]);
+    let circuit = view.subscriber_of(key).map(|index| running.roster.circuit(index));
     Flow {
         link: view.name,
         protocol: source.map(|_| key.protocol()),
@@ -137,11 +137,11 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
     let (all_rates, _one_at_a_time) = (engine.sample_flows(), READING.lock());
     let limit = filter.limit.unwrap_or(DEFAULT_LIMIT) as usize;
     let (mut matched, mut busiest) = (0, BTreeMap::new());
-    // For each link, what its subscribers were numbered by. A reload may come in between.
-    let mut inventories = Vec::new();
+    // For each link, what its subscribers were numbered by. A change may come in between.
+    let mut rosters = Vec::new();
     for (index, rates) in all_rates.into_iter().enumerate() {
         let running = engine.running();
-        inventories.push(Arc::clone(&running.inventory));
+        rosters.push(Arc::clone(&running.roster));
         let view = LinkView::of(&running, index);
         if filter.link.as_ref().is_some_and(|name| *name != view.name) {
             continue;
@@ -169,8 +169,7 @@ pub(super) fn flows(engine: &Engine, filter: &FlowFilter) -> Result<Flows, Strin
     let running = engine.running();
     let flows = busiest.into_iter().map(|((_, index, key, subscriber), flow)| {
         let described = describe(&running, index, &key, flow.rate);
-        let circuit =
-            subscriber.and_then(|number| inventories[index].circuits.get(number as usize));
+        let circuit = subscriber.map(|number| rosters[index].circuit(number));
         Flow {
             waiting_seconds: flow.waited().map(Nanos::as_secs_f64),
             state: Some(flow.state()),

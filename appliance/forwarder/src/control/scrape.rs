@@ -22,20 +22,20 @@ pub(crate) fn answer_query(engine: &Engine, query: Query) -> Answer {
             Answer::Healthy
         }
         Query::Metrics => Answer::Metrics(Box::new(scrape(engine))),
-        Query::Subscribers => Answer::Subscribers(subscribers(&engine.running())),
+        Query::Subscribers => Answer::Subscribers(subscribers(engine)),
     }
 }
 
 fn scrape(engine: &Engine) -> Scrape {
-    let (inventory, sites) = {
+    let (roster, sites) = {
         let running = engine.running();
-        let known = (0..).zip(&running.inventory.sites);
+        let known = (0..).zip(running.roster.sites());
         let known =
             known.map(|(index, site)| (Place::Site(index), Some((site.download, site.upload))));
-        (Arc::clone(&running.inventory), usages(&running, known.chain([(Place::Unknown, None)])))
+        (Arc::clone(&running.roster), usages(&running, known.chain([(Place::Unknown, None)])))
     };
-    let site_names = inventory.sites.iter().map(|site| site.name.as_str()).chain([UNKNOWN_SITE]);
-    let prefixes = inventory.circuits.iter().map(|circuit| circuit.prefixes.len()).sum();
+    let site_names = roster.sites().iter().map(|site| site.name.as_str()).chain([UNKNOWN_SITE]);
+    let prefixes = roster.circuits().map(|circuit| circuit.prefixes.len()).sum();
     let reservations = engine.reservation_reports().into_iter().map(reservation_figures).collect();
     let (ports, mut links) = (engine.port_reports(), Vec::new());
     // The links are read last, so that their figures are the freshest.
@@ -60,15 +60,32 @@ fn scrape(engine: &Engine) -> Scrape {
     }
 }
 
-fn subscribers(running: &Running) -> SubscriberScrape {
-    let (circuits, sites) = (&running.inventory.circuits, &running.inventory.sites);
-    let places = (0..).zip(circuits).map(|(index, circuit)| {
-        (Place::Subscriber(index), Some((circuit.download, circuit.upload)))
+fn subscribers(engine: &Engine) -> SubscriberScrape {
+    let (roster, config) = engine.running().in_force();
+    let shaped = config.links.keys().enumerate();
+    let shaped = shaped.filter_map(|(index, name)| Some((index, name, config.direction_of(name)?)));
+    let mut is_present = vec![true; roster.subscriber_count() as usize];
+    let readings = Vec::from_iter(shaped.map(|(index, name, direction)| {
+        let usages = engine.subscriber_usages(index, &roster).zip(&mut is_present);
+        let usages = usages.map(|(usage, is_present)| {
+            *is_present &= usage.is_some();
+            usage.unwrap_or_default()
+        });
+        (name, direction, Vec::from_iter(usages))
+    }));
+    // Zeros for one who has gone would look like a reset of their counters.
+    let circuits = roster.circuits().zip(&is_present).filter(|it| *it.1).map(|it| it.0);
+    let links = readings.into_iter().map(|(name, direction, mut usages)| {
+        let mut is_present = is_present.iter();
+        usages.retain(|_| is_present.next() == Some(&true));
+        let ceilings =
+            circuits.clone().map(|it| direction.choose(it.download, it.upload).max_bps());
+        LinkUsage::new(name.clone(), &usages, ceilings.collect())
     });
     SubscriberScrape {
-        site_names: sites.iter().map(|site| site.name.clone()).collect(),
-        subscribers: circuits.iter().map(|circuit| (circuit.id.clone(), circuit.site)).collect(),
-        links: usages(running, places),
+        site_names: roster.sites().iter().map(|site| site.name.clone()).collect(),
+        links: links.collect(),
+        subscribers: circuits.map(|circuit| (circuit.id.clone(), circuit.site)).collect(),
     }
 }
 

@@ -78,12 +78,13 @@ pub(super) fn status_with_links(
         cores,
         mbufs,
         free_mbufs,
-        sites: running.inventory.sites.len(),
-        subscribers: running.inventory.circuits.len(),
+        sites: running.roster.sites().len(),
+        subscribers: running.roster.subscriber_count() as usize,
         subscribers_from_last_good: reloads.on_last_good,
-        bad_rows: running.inventory.bad_rows,
+        bad_rows: running.roster.file().bad_rows,
         file_warnings: running
-            .inventory
+            .roster
+            .file()
             .warnings
             .iter()
             .take(FILE_WARNINGS_SHOWN)
@@ -97,5 +98,6 @@ pub(super) fn status_with_links(
         last_reload_error: reloads.error,
         bgp,
         services: Some(services),
+        store: Some(engine.store_status()),
     }
 }

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Instant;
 
-use weir_files::libreqos::Inventory;
-use weir_pipeline::{Counters, Delays, DropReason, Lane, Nanos, Place, Rate, Usage};
+use weir_pipeline::{Counters, Delays, DropReason, Lane, Nanos, Rate, Usage};
 use weir_protocol::control::{Flow, LaneDelay, LinkActivity, SubscriberActivity, Top};
+use weir_store::Roster;
 
 use super::flows::{self, WINDOW};
 use super::status::status;
@@ -17,25 +17,22 @@ use crate::engine::{Engine, Running};
 const BUSIEST: usize = 100;
 
 struct Reading {
-    /// The usages are numbered by it.
-    inventory: Arc<Inventory>,
     /// For each link, when its subscribers were read, and their usages.
-    usages: Vec<(Nanos, Vec<Usage>)>,
+    usages: Vec<(Nanos, Vec<Option<Usage>>)>,
     counters: Vec<Counters>,
     counted_at: Nanos,
 }
 
 impl Reading {
-    fn take(engine: &Engine, running: &Running) -> Self {
-        let usages = running.links.iter().map(|link| {
-            let direction = running.config.direction_of(&link.name);
-            let count = direction.map_or(0, |_| running.inventory.circuits.len() as u32);
-            (engine.now(), running.usage(link, (0..count).map(Place::Subscriber)))
+    fn take(engine: &Engine, roster: &Roster) -> Self {
+        let (_, config) = engine.running().in_force();
+        let usages = config.links.keys().enumerate().map(|(index, name)| {
+            let usages = config.direction_of(name).map(|_| engine.subscriber_usages(index, roster));
+            (engine.now(), usages.into_iter().flatten().collect())
         });
         Self {
-            inventory: Arc::clone(&running.inventory),
             usages: usages.collect(),
-            counters: running.link_reports().into_iter().map(|report| report.counters).collect(),
+            counters: engine.running().link_reports().into_iter().map(|it| it.counters).collect(),
             counted_at: engine.now(),
         }
     }
@@ -56,12 +53,13 @@ pub(super) fn top(engine: &Engine) -> Arc<Top> {
 }
 
 fn measure(engine: &Engine) -> Top {
-    let before = Reading::take(engine, &engine.running());
+    let (roster, _) = engine.running().in_force();
+    let before = Reading::take(engine, &roster);
     engine.sample_flows();
     thread::sleep(WINDOW);
     let (rates, status, counts) = (engine.sample_flows(), status(engine), engine.flow_counts());
+    let after = Reading::take(engine, &roster);
     let running = engine.running();
-    let after = Reading::take(engine, &running);
 
     let span = after.counted_at - before.counted_at;
     let links = running.links.iter().zip(before.counters.iter().zip(&after.counters));
@@ -82,7 +80,7 @@ fn measure(engine: &Engine) -> Top {
         status,
         waiting_flows: waiting.collect(),
         links: links.collect(),
-        subscribers: busiest_subscribers(&running, &before, &after),
+        subscribers: busiest_subscribers(&running, &roster, &before, &after),
         flows: flows.collect(),
     }
 }
@@ -124,24 +122,23 @@ fn lane_delay(before: &Delays, after: &Delays) -> Option<LaneDelay> {
 
 fn busiest_subscribers(
     running: &Running,
+    roster: &Roster,
     before: &Reading,
     after: &Reading,
 ) -> Vec<SubscriberActivity> {
-    let (old_circuits, circuits) = (&before.inventory.circuits, &after.inventory.circuits);
-    // A reload in between may have given a number to another subscriber.
-    let is_same = |&index: &usize| old_circuits[index].id == circuits[index].id;
     let mut ranked = Vec::new();
     for (link, ((began, old), (ended, new))) in before.usages.iter().zip(&after.usages).enumerate()
     {
-        for index in (0..old.len().min(new.len())).filter(is_same) {
-            let bytes = new[index].sent.bytes.saturating_sub(old[index].sent.bytes);
+        for (index, (old, new)) in old.iter().zip(new).enumerate() {
+            let bytes =
+                old.zip(*new).map_or(0, |(old, new)| new.sent.bytes.saturating_sub(old.sent.bytes));
             let rate = Rate::of(bytes, *ended - *began);
             ranked.extend((bytes > 0).then_some((Reverse(rate), link, index)));
         }
     }
     let activity = |(Reverse(rate), link, index): (Reverse<Rate>, usize, usize)| {
         let ((began, old), (ended, new)) = (&before.usages[link], &after.usages[link]);
-        let (old, new, circuit) = (old[index], new[index], &circuits[index]);
+        let (old, new, circuit) = (old[index]?, new[index]?, roster.circuit(index as u32));
         let link = &running.links[link].name;
         let limits = running.config.direction_of(link)?.choose(circuit.download, circuit.upload);
         let packets = new.sent.packets.saturating_sub(old.sent.packets).max(1);

@@ -12,7 +12,7 @@ use weir_files::output::{print, print_json, progress_bar, row, table};
 use weir_pipeline::{BURST, Frames, Handle, Nanos, Rate};
 
 use crate::dpdk::{self, Mbufs, Pool, Port, RxQueue, TxQueue};
-use crate::engine::{Engine, Hardware, Plan, SubscriberFiles};
+use crate::engine::{Engine, FirstSubscribers, Hardware, Plan};
 use outcome::{Outcome, Receiver};
 use traffic::{CROWD_ARRIVES, DURATION, Kind, LATE_CALLS_ARRIVE, MIX, Traffic, number_of};
 
@@ -51,7 +51,7 @@ pub fn run(as_json: bool) -> Result<()> {
         print(&introduction(rate))?;
     }
     let names = Vec::from_iter(config.ports.keys().map(|name| name.replace('-', "_")));
-    let engine = Engine::start(config, SubscriberFiles::default(), plan, hardware)?;
+    let engine = Engine::start(config, FirstSubscribers::nobody(), plan, hardware)?;
     exchange(traffic, &mut testers, &pool, &engine);
     // Each link has its port's name, so they are in the same order.
     for (tester, counts) in testers.iter_mut().zip(engine.flow_counts()) {

@@ -48,7 +48,7 @@ impl FlowCounts {
         let named = subscribers
             .into_iter()
             .take(MOST_NAMED)
-            .map(|(index, own)| (running.inventory.circuits[index as usize].id.to_string(), own));
+            .map(|(index, own)| (running.roster.circuit(index).id.to_string(), own));
         Self {
             protected,
             waiting,

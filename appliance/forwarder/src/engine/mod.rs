@@ -1,10 +1,11 @@
 //! A running weir, as its control threads see it. Nothing here runs per packet.
 //!
-//! Locks are taken in this order: `reloading`, `running`, `samples` or `watch` or `signalling`,
+//! Locks are taken in this order: `reloading`, `store`, `running`, `samples` or `watch` or `signalling`,
 //! `hardware`. A thread that holds `running` never asks for it again.
 
 mod assembly;
 mod budget;
+mod changes;
 mod flow_counts;
 mod flows;
 mod hardware;
@@ -15,6 +16,7 @@ mod reservations;
 mod routes;
 mod running;
 mod signalling;
+mod start;
 mod subscriber_files;
 mod watch;
 
@@ -23,9 +25,11 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard};
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow};
-use weir_files::config::{Config, Idle};
+use weir_files::config::{Config, Idle, link_error, new_link};
 use weir_files::tally::Tally;
 use weir_pipeline::{Driver, FrameSizes, LinkSettings, Nanos};
+use weir_protocol::control::StoreStatus;
+use weir_store::Store;
 
 use crate::dpdk::{Clock, CoreThread, Pool, Port, prefer_numa_node};
 use crate::lock;
@@ -43,7 +47,7 @@ pub(crate) use reservations::ReservationReport;
 use running::RunningCore;
 pub(crate) use running::{Running, RunningLink};
 use signalling::Signalling;
-pub(crate) use subscriber_files::SubscriberFiles;
+pub(crate) use start::FirstSubscribers;
 pub(crate) use watch::PortReport;
 use watch::Watch;
 
@@ -53,6 +57,9 @@ const SLEEPING_SLACK: Nanos = Nanos::from_micros(150);
 
 pub(crate) struct Engine {
     reloading: Mutex<()>,
+    /// Held by whoever changes the subscribers in force.
+    store: Mutex<Store>,
+    store_status: Mutex<StoreStatus>,
     running: RwLock<Running>,
     /// The same as in `running`, so that the watchdog can reach them while a reload holds that lock.
     cores: Arc<[RunningCore]>,
@@ -78,7 +85,7 @@ pub(crate) struct Stopped {
 impl Engine {
     pub(crate) fn start(
         config: Config,
-        files: SubscriberFiles,
+        FirstSubscribers { store, roster, files, warnings }: FirstSubscribers,
         plan: Plan,
         mut hardware: Hardware,
     ) -> Result<Self> {
@@ -87,7 +94,8 @@ impl Engine {
         let mut links = Vec::new();
         for ((name, settings), &allowance) in config.links.iter().zip(&budget.allowances) {
             let driver = driver(&config, settings, &hardware.ports, allowance)?;
-            links.push(config.build_link(name, &files.inventory, driver)?);
+            let link = new_link(settings, roster.for_link(&config, name), driver);
+            links.push(link.map_err(|cause| link_error(name, &cause))?);
         }
         let Assembly { cores, egresses, ingresses } =
             assembly::assemble(&config, &mut layout, &links, &mut hardware.ports);
@@ -117,14 +125,14 @@ impl Engine {
         let running = Running {
             links: links.collect(),
             config: Arc::new(config),
-            inventory: Arc::clone(&files.inventory),
+            inventory: Arc::clone(roster.file()),
+            roster: Arc::new(roster),
             cores: running_cores.into(),
         };
-        let (loaded, on_last_good) = (SystemTime::now(), files.is_last_good);
-        for warning in files.keep().into_iter().chain(running.warnings()) {
-            tracing::warn!("{warning}");
-        }
-        Ok(Self {
+        let loaded = SystemTime::now();
+        let engine = Self {
+            store_status: Mutex::new(store.status()),
+            store: Mutex::new(store),
             reloading: Mutex::default(),
             samples: Mutex::default(),
             signalling: Mutex::new(signalling),
@@ -137,12 +145,14 @@ impl Engine {
                 failed: 0,
                 loaded,
                 error: None,
-                on_last_good,
+                on_last_good: false,
             }),
             services: Services::default(),
             started: loaded,
             clock,
-        })
+        };
+        files.into_iter().for_each(|files| engine.finish_start(files, &warnings));
+        Ok(engine)
     }
 
     /// While it is held, no reload takes effect.
@@ -171,6 +181,7 @@ impl Engine {
     /// Stops forwarding and drops what is queued. Whoever asks for [`Self::running`] afterwards
     /// waits until the process ends.
     pub(crate) fn stop(&self) -> Option<Stopped> {
+        lock(&self.store).close();
         let running = self.running.write().unwrap_or_else(PoisonError::into_inner);
         let call_all = |work| running.cores.iter().for_each(|core| core.call((), work));
         call_all(|(), core| core.state = State::Paused);

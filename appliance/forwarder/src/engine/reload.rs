@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use weir_files::config::{Config, LinkSubscribers, link_error, oversold_warnings};
-use weir_files::libreqos::Inventory;
 use weir_files::text::{first_faults, printable};
 use weir_pipeline::{Egress, Ingress, Link};
+use weir_protocol::control::StoreState;
+use weir_store::{Roster, Store, UnixTime};
 
 use super::budget::packets_needed;
 use super::running::{Running, RunningLink};
@@ -31,11 +32,18 @@ pub(crate) struct Reloads {
 }
 
 /// One link's next configuration, ready to be swapped in.
-struct Successor {
+pub(super) struct Successor {
     index: usize,
     link: Link,
     egresses: Vec<Egress>,
     ingresses: Vec<Ingress>,
+}
+
+impl Successor {
+    pub(super) fn new(index: usize, old: &RunningLink, link: Link) -> Self {
+        let ingresses = old.ingresses.iter().map(|_| link.ingress_successor()).collect();
+        Self { index, egresses: link.successors(), ingresses, link }
+    }
 }
 
 impl Engine {
@@ -47,7 +55,7 @@ impl Engine {
         match &result {
             Ok(warnings) => {
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                let subscribers = self.running().inventory.circuits.len();
+                let subscribers = self.running().roster.subscriber_count();
                 tracing::info!(subscribers, "reloaded: {subscribers} subscribers");
             }
             Err(error) => tracing::error!("the reload failed and changed nothing: {error}"),
@@ -66,19 +74,45 @@ impl Engine {
     fn read_and_apply(&self, path: &Path, force: bool) -> Result<Vec<String>> {
         let config = Arc::new(Config::load(path)?);
         self.running().config.check_reload(&config)?;
-        let in_force = Arc::clone(&self.running().inventory);
+        let in_force = Arc::clone(self.running().roster.file());
         let files = SubscriberFiles::read(path, &config, &in_force, force)?;
         drop(in_force);
-        self.apply(config, Arc::clone(&files.inventory))?;
+        let of_store = self.apply_with_store(&config.store_path(path), config, &files)?;
         let mut warnings = files.keep();
-        warnings.extend(self.running().warnings());
+        let running = self.running();
+        running.roster.build_index();
+        warnings.extend(of_store.into_iter().chain(running.warnings()));
         Ok(warnings)
     }
 
-    /// The caller holds the lock on reloading.
-    fn apply(&self, config: Arc<Config>, inventory: Arc<Inventory>) -> Result<()> {
+    /// Other changes wait meanwhile. Returns warnings.
+    fn apply_with_store(
+        &self,
+        store_path: &Path,
+        config: Arc<Config>,
+        files: &SubscriberFiles,
+    ) -> Result<Vec<String>> {
+        let (mut store, in_force, _) = self.store();
+        let status = store.status();
+        ensure!(
+            store.path() == store_path || store.is_empty(),
+            "a restart is needed to change subscribers.store"
+        );
+        // A store that could not be opened has refused every change, so nothing is lost with it.
+        let reopens = store.path() != store_path || status.state == StoreState::Unusable;
+        let reopened = reopens.then(|| Store::open(store_path, UnixTime::now()));
+        let next = reopened.as_ref().unwrap_or(&store);
+        let (roster, warnings) = next.over(Arc::clone(&files.inventory), &in_force, &config);
+        self.apply(config, roster)?;
+        reopened.into_iter().for_each(|reopened| *store = reopened);
+        *lock(&self.store_status) = store.status();
+        Ok(warnings)
+    }
+
+    /// The caller holds the store, unless weir is still starting.
+    pub(super) fn apply(&self, config: Arc<Config>, roster: Roster) -> Result<()> {
         prefer_numa_node(layout::numa_node(&config));
-        let successors = self.running().successors(&config, &inventory)?;
+        let successors = self.running().successors(&config, &roster)?;
         // The last steps that can fail.
         let listeners = self.services.listeners();
         self.services.configure_listeners(listeners.next(&config)?)?;
@@ -88,16 +122,17 @@ impl Engine {
         let mut signalling = lock(&self.signalling);
         signalling.reconfigure(&config, &running)?;
         successors.into_iter().for_each(|successor| running.hand_over(successor, &signalling));
-        (running.config, running.inventory) = (config, inventory);
+        running.inventory = Arc::clone(roster.file());
+        (running.config, running.roster) = (config, Arc::new(roster));
         Ok(())
     }
 }
 
 impl Running {
-    fn successors(&self, config: &Config, inventory: &Inventory) -> Result<Vec<Successor>> {
+    pub(super) fn successors(&self, config: &Config, roster: &Roster) -> Result<Vec<Successor>> {
         let mut successors = Vec::new();
         for (index, (old, settings)) in self.links.iter().zip(config.links.values()).enumerate() {
-            let subscribers = config.subscribers_of(&old.name, inventory);
+            let subscribers = roster.for_link(config, &old.name);
             let had_subscribers = self.config.direction_of(&old.name).is_some();
             if settings == old.link.settings() && subscribers.is_none() && !had_subscribers {
                 continue;
@@ -107,14 +142,13 @@ impl Running {
                 subscribers.as_ref().map(LinkSubscribers::parts),
             );
             let link = link.map_err(|cause| link_error(&old.name, &cause))?;
-            let ingresses = old.ingresses.iter().map(|_| link.ingress_successor()).collect();
-            successors.push(Successor { index, egresses: link.successors(), ingresses, link });
+            successors.push(Successor::new(index, old, link));
         }
         Ok(successors)
     }
 
     /// Egresses go first, so that none is sent a packet that it cannot yet understand.
-    fn hand_over(&mut self, next: Successor, signalling: &Signalling) {
+    pub(super) fn hand_over(&mut self, next: Successor, signalling: &Signalling) {
         let RunningLink { egresses, ingresses, .. } = &self.links[next.index];
         for (&location, egress) in egresses.iter().zip(next.egresses) {
             self.call_egress(location, Some(Box::new(egress)), |next, egress| {
@@ -138,7 +172,7 @@ impl Running {
         let oversold = self
             .links
             .iter()
-            .flat_map(|link| oversold_warnings(&link.name, &link.link, &self.inventory));
+            .flat_map(|link| oversold_warnings(&link.name, &link.link, self.roster.sites()));
         oversold.chain(self.buffer_warnings()).chain(self.config.warnings())
     }
 

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use weir_files::tally::Tally;
 use weir_pipeline::{ClassVolumes, Congestion, Counters, Place, Unparsed, Usage, Volume};
+use weir_store::Roster;
 
+use super::Engine;
 use super::budget::packets_needed;
 use super::running::{Running, RunningLink};
 use crate::worker::Core;
@@ -76,6 +78,26 @@ fn read(reports: &mut [LinkReport], readings: &[Reading], core: &mut Core) {
         let volumes = input.ingress.class_volumes().as_flattened();
         let sums = report.classes.as_flattened_mut().iter_mut();
         sums.zip(volumes).for_each(|(sum, &volume)| sum.add(volume));
+    }
+}
+
+impl Engine {
+    /// What each of `roster`'s subscribers has sent over the link of this index. They are read a few
+    /// at a time, so that no change waits for all. `None` is for one who has gone meanwhile.
+    pub(crate) fn subscriber_usages(
+        &self,
+        link: usize,
+        roster: &Roster,
+    ) -> impl Iterator<Item = Option<Usage>> {
+        let count = roster.subscriber_count();
+        (0..count).step_by(PLACES_PER_CALL).flat_map(move |first| {
+            let running = self.running();
+            let present = |index| running.roster.index_from(roster, index);
+            let indexes = Vec::from_iter((first..count).take(PLACES_PER_CALL).map(present));
+            let places = indexes.iter().flatten().map(|&index| Place::Subscriber(index));
+            let mut usages = running.usage(&running.links[link], places).into_iter();
+            indexes.into_iter().map(move |index| index.and_then(|_| usages.next()))
+        })
     }
 }
 

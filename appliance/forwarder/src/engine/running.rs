@@ -5,6 +5,7 @@ use std::sync::Arc;
 use weir_files::config::Config;
 use weir_files::libreqos::Inventory;
 use weir_pipeline::{Egress, Handle, Ingress, Link};
+use weir_store::Roster;
 
 use super::assembly::{EgressLocation, IngressLocation};
 use crate::worker::{Core, CoreHandle};
@@ -12,6 +13,7 @@ use crate::worker::{Core, CoreHandle};
 pub(crate) struct Running {
     pub(crate) config: Arc<Config>,
     pub(crate) inventory: Arc<Inventory>,
+    pub(crate) roster: Arc<Roster>,
     /// In the configuration's order.
     pub(crate) links: Vec<RunningLink>,
     pub(super) cores: Arc<[RunningCore]>,
@@ -53,6 +55,11 @@ impl RunningCore {
 }
 
 impl Running {
+    /// For use after the lock has been let go.
+    pub(crate) fn in_force(&self) -> (Arc<Roster>, Arc<Config>) {
+        (Arc::clone(&self.roster), Arc::clone(&self.config))
+    }
+
     /// Returns once each core has shown that it still polls.
     pub(crate) fn wait_for_every_core(&self) {
         self.cores.iter().for_each(RunningCore::wait_for_answer);

@@ -12,7 +12,7 @@ use weir_files::text::first_faults;
 use crate::dpdk::ReleaseHeap;
 
 #[derive(Default)]
-pub(crate) struct SubscriberFiles {
+pub(super) struct SubscriberFiles {
     pub(super) inventory: Arc<Inventory>,
     pub(super) is_last_good: bool,
     /// A copy of the files as they were read, and where to keep them once they are in force.
@@ -46,7 +46,10 @@ impl SubscriberFiles {
         let (sources, inventory) = loader.load(force)?;
         check((&sources, &inventory))?;
         // A failed export can leave just the header, which a small network's reload accepts.
-        let (copy, is_kept) = (loader.last_good.clone(), force || !inventory.circuits.is_empty());
+        let (copy, is_kept) = (
+            loader.last_good.clone(),
+            force || !loader.expects_rows() || !inventory.circuits.is_empty(),
+        );
         let fresh = is_kept.then(|| (copy.stage(&sources), copy));
         Ok(Self {
             inventory: Arc::new(inventory),
@@ -57,7 +60,7 @@ impl SubscriberFiles {
     }
 
     /// For a start.
-    pub(crate) fn read_or_last_good(path: &Path, config: &Config) -> Result<Self> {
+    pub(super) fn read_or_last_good(path: &Path, config: &Config) -> Result<Self> {
         let Some(loader) = config.loader(path) else { return Ok(Self::default()) };
         Self::load(&loader, false, |next| loader.check_against_last_good(next)).or_else(|error| {
             let (Ok(inventory), copy) = (loader.load_last_good(), &loader.last_good) else {

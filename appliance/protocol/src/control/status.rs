@@ -36,6 +36,35 @@ pub struct Status {
     /// Absent from a release that ran as one process.
     #[serde(default)]
     pub services: Option<ServicesStatus>,
+    #[serde(default)]
+    pub store: Option<StoreStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoreStatus {
+    pub path: String,
+    pub state: StoreState,
+    /// Why it is not sound.
+    pub error: Option<String>,
+    /// Those that the operator has added or changed.
+    pub set_subscribers: usize,
+    pub set_sites: usize,
+    pub logins: usize,
+    /// Records that were added, changed or removed since the start.
+    pub changes: u64,
+    pub failed_writes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum StoreState {
+    Sound,
+    /// It was damaged at the start, and has been replaced by what could be read of it.
+    Salvaged,
+    /// The latest write failed.
+    Unwritable,
+    /// It could not be opened, so every change is refused until a reload can open it.
+    Unusable,
 }
 
 #[derive(Serialize, Deserialize)]

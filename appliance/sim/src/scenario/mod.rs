@@ -107,7 +107,7 @@ impl Origin<'_> {
             let (name, text) = file.context("a built-in scenario lacks one of its files")?;
             anyhow::Ok((name.to_string(), text.to_string()))
         };
-        let (devices_name, devices) = read(&settings.file)?;
+        let (devices_name, devices) = read(settings.file.as_deref().unwrap_or(Path::new("")))?;
         let network = settings.network.as_deref().map(read).transpose()?;
         parse(Sources { devices_name, devices, network, code_page: None })
     }

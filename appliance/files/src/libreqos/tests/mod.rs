@@ -44,8 +44,10 @@ fn assert_errors(devices: &str, network: Option<&str>, expected: &[(&str, &str)]
 #[test]
 fn the_samples_mean_what_they_say() {
     let configs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs");
-    let files =
-        Sources::read(&configs.join("ShapedDevices.csv"), Some(&configs.join("network.json")));
+    let files = Sources::read(
+        Some(&configs.join("ShapedDevices.csv")),
+        Some(&configs.join("network.json")),
+    );
     let Inventory { sites, circuits, warnings, .. } =
         parse(&files.unwrap(), Options { link_bps: [Some(u64::MAX); 2], ..Options::default() })
             .unwrap();
