@@ -31,6 +31,17 @@ def test_it_depends_on_dpdks_drivers_and_keeps_the_operators_configuration(root)
         assert (root / path[1:]).is_file(), path
 
 
+def test_the_installed_manual_has_all_that_it_links_to(root):
+    links = [
+        (page, link)
+        for page in (root / "usr/share/doc/weir").glob("**/*.md")
+        if page.name != "CONTRIBUTING.md"
+        for link in re.findall(r"\]\((?!\w+:)([^)#]+)", page.read_text())
+    ]
+    assert any(link.endswith(".svg") for _, link in links)
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
 def test_the_sample_runs_with_its_subscribers_uncommented(root, folder):
     sample = (root / "etc/weir/weir.toml").read_text()
     assert weir("check", root / "etc/weir/weir.toml").returncode == 0
