@@ -262,6 +262,30 @@ tests:
               description: weir check names each row, and what was done with it.
 
   - input_series:
+      - series: 'weir_store_writable{instance="box"}'
+        values: 1x9 0x20
+      - series: 'weir_store_salvaged{instance="box"}'
+        values: 0x9 1x20
+    interval: 1m
+    alert_rule_test:
+      - {alertname: WeirStoreUnwritable, eval_time: 10m, exp_alerts: []}
+      - alertname: WeirStoreUnwritable
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {instance: box, severity: critical}
+            exp_annotations:
+              summary: weir on box refuses changes and logins.
+              description: Its store cannot be written. weir status says why.
+      - {alertname: WeirStoreDamaged, eval_time: 9m, exp_alerts: []}
+      - alertname: WeirStoreDamaged
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: box, severity: warning}
+            exp_annotations:
+              summary: weir on box started with a damaged store.
+              description: Changes, logins and tokens may be missing. Have the billing system send its own again.
+
+  - input_series:
       - series: 'weir_subscribers_from_last_good{instance="box"}'
         values: 0x9 1x20
     interval: 1m

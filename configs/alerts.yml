@@ -152,6 +152,21 @@ groups:
           summary: weir on {{ $labels.instance }} started with the last good subscriber files.
           description: weir check lists the faults. Mend them and reload.
 
+      - alert: WeirStoreUnwritable
+        expr: weir_store_writable == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: weir on {{ $labels.instance }} refuses changes and logins.
+          description: Its store cannot be written. weir status says why.
+
+      - alert: WeirStoreDamaged
+        expr: weir_store_salvaged == 1
+        labels: {severity: warning}
+        annotations:
+          summary: weir on {{ $labels.instance }} started with a damaged store.
+          description: Changes, logins and tokens may be missing. Have the billing system send its own again.
+
       - alert: WeirBgpSessionDown
         expr: weir_bgp_session_up == 0
         for: 5m

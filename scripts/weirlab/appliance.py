@@ -49,6 +49,10 @@ def wait_for(what: str, condition: Callable[[], T | None], seconds: float = 30) 
     return value
 
 
+class Refused(Exception):
+    """weir's answer was an error."""
+
+
 class Metrics:
     """One scrape."""
 
@@ -177,6 +181,20 @@ class Appliance:
         if done.returncode:
             raise RuntimeError(done.stderr)
         return json.loads(done.stdout)
+
+    def request(self, command: str, **fields: object) -> Any:
+        """The result of one request on the control socket. A refusal raises Refused."""
+        with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as replies:
+            client.connect(str(self.socket))
+            client.sendall(
+                json.dumps({"version": 1, "command": command, **fields}).encode() + b"\n"
+            )
+            line = replies.readline()
+        if not line.endswith(b"\n"):
+            raise ConnectionError("weir did not answer")
+        if not (reply := json.loads(line))["ok"]:
+            raise Refused(reply["error"])
+        return reply["result"]
 
     def peak_memory_bytes(self) -> int:
         return self._memory("VmHWM")

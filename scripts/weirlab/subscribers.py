@@ -37,6 +37,12 @@ def row(
     return f'{name},{name},{name},,{site},,"{addresses}",{ipv6},{rates},'
 
 
+def set_plan(name: str, mbps: int, **more: object) -> dict[str, object]:
+    """An edit for the control socket, with the same plan in both directions."""
+    rates = {"max_bps": mbps * 10**6}
+    return {"set_subscriber": {"id": name, "to": {"download": rates, "upload": rates, **more}}}
+
+
 def node(mbps: float, children: Mapping[str, object] | None = None) -> dict[str, object]:
     """A site, as network.json has it."""
     below = {"children": children} if children else {}

@@ -7,7 +7,9 @@ use weir_files::output::{row, table};
 use weir_files::text::printable;
 use weir_pipeline::{Bytes, Rate};
 use weir_protocol::control::{BgpSummary, LinkStatus, Request, Status};
-use weir_protocol::control::{ServicesState, ServicesStatus, SessionState};
+use weir_protocol::control::{
+    ServicesState, ServicesStatus, SessionState, StoreState, StoreStatus,
+};
 
 use super::cells::percent;
 use crate::commands::remote::Remote;
@@ -46,6 +48,7 @@ fn heading(status: &Status) -> String {
         Vec::from_iter(cores).join(", "),
     );
     text.extend(status.services.as_ref().map(services));
+    text.extend(status.store.as_ref().map(store));
     for link in &status.links {
         text.extend(
             link.reservations
@@ -72,8 +75,25 @@ fn heading(status: &Status) -> String {
     text
 }
 
+fn store(store: &StoreStatus) -> String {
+    let StoreStatus { path, set_subscribers, set_sites, logins, .. } = store;
+    let counts = (set_subscribers + set_sites + logins > 0).then(|| {
+        format!("set by the operator: {set_subscribers} subscribers, {set_sites} sites; RADIUS logins: {logins}\n")
+    });
+    let trouble = store.error.iter().map(|error| {
+        let headline = match store.state {
+            StoreState::Salvaged => {
+                "THE STORE WAS DAMAGED, so changes, logins and tokens may be missing"
+            }
+            _ => "THE STORE CANNOT BE WRITTEN, so changes are refused",
+        };
+        format!("{headline}:\n  {}: {}\n", printable(path), printable(error))
+    });
+    counts.into_iter().chain(trouble).collect()
+}
+
 fn services(services: &ServicesStatus) -> String {
-    let meanwhile = "forwarding goes on, but metrics, BGP and RSVP do not";
+    let meanwhile = "forwarding goes on, but metrics, the API, RADIUS, BGP and RSVP do not";
     let mut text = match (services.state, services.pid) {
         (ServicesState::Running, Some(pid)) => {
             format!("services: running as process {pid}, {} restarts\n", services.restarts)

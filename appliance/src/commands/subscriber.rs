@@ -3,7 +3,7 @@
 use anyhow::Result;
 use weir_files::output::{row, table};
 use weir_pipeline::{Bytes, Rate, Usage};
-use weir_protocol::control::{Request, Service, SubscriberStatus};
+use weir_protocol::control::{Origin, Origins, Request, Service, Source, SubscriberStatus};
 
 use super::cells::{or_dash, time};
 use crate::commands::remote::Remote;
@@ -22,16 +22,27 @@ pub(super) fn run(args: &Args) -> Result<()> {
 }
 
 fn describe(subscriber: SubscriberStatus) -> String {
-    let SubscriberStatus { id, name, line, prefixes, vlans, sites, download, upload, .. } =
-        subscriber;
+    let SubscriberStatus {
+        id,
+        name,
+        line,
+        prefixes,
+        vlans,
+        sites,
+        download,
+        upload,
+        source,
+        origins,
+    } = subscriber;
     let place = if sites.is_empty() { "directly under the link".into() } else { sites.join(" > ") };
     let mut identity = vec![
         row!["subscriber", id],
         row!["name", name],
         row!["addresses", prefixes.join(", ")],
         row!["place", place],
-        row!["file line", line],
+        row!["source", source.label()],
     ];
+    identity.extend((line > 0).then(|| row!["file line", line]));
     identity.extend((!vlans.is_empty()).then(|| row!["VLANs", vlans.join(", ")]));
     let both = |label: &str, figure: &dyn Fn(&Service) -> String| {
         let cell = |service: &Option<Service>| service.as_ref().map_or("-".into(), figure);
@@ -56,5 +67,20 @@ fn describe(subscriber: SubscriberStatus) -> String {
         let figure = |service: &Service| or_dash(count(service, counter.name));
         services.push(both(&counter.name.replace('_', " "), &figure));
     }
-    format!("{}\n{}", table(&identity, 2), table(&services, 1))
+    let mut parts = vec![table(&identity, 2), table(&services, 1)];
+    parts.extend(
+        origins.values().any(|origin| origin.source != Source::File).then(|| sources(&origins)),
+    );
+    parts.join("\n")
+}
+
+fn sources(origins: &Origins) -> String {
+    let rows = origins.iter().map(|(value, Origin { source, by, seconds_left })| {
+        let value = value.replace(".max_bps", " plan").replace(".min_bps", " minimum");
+        let left = seconds_left.map(|seconds| seconds.ceil() as u64);
+        let left =
+            left.map(|left| format!("{}:{:02}:{:02}", left / 3600, left / 60 % 60, left % 60));
+        row![value, source.label(), or_dash(by.as_ref()), or_dash(left)]
+    });
+    table(&Vec::from_iter([row!["value", "from", "by", "time left"]].into_iter().chain(rows)), 4)
 }
