@@ -17,7 +17,7 @@ from weirlab.subscribers import TABLE, write_many
 from weirlab.wire import run
 
 # Their file is over the mebibyte that weir loads before it forwards.
-MANY = 15_000
+MANY = 20_000
 LINK = f'rate = "1gbit"\n{TABLE}unknown = "drop"\n'
 GET_HEALTH = """
 import http.client, sys
@@ -81,7 +81,7 @@ def test_a_late_management_address_does_not_hold_up_the_wire(wire, folder, addre
         listen = "{host}:179"
         asn = 64500
         router_id = "192.0.2.1"
-        neighbours = [{{ address = "198.18.0.2", asn = 64501 }}]
+        neighbours = [{{ address = "{address[:-1]}2", asn = 64501 }}]
     """
     weir = Appliance(WEIR, folder, config, wire.server.enter)
     weir.config.write_text(weir.config.read_text().replace("127.0.0.1", host))
