@@ -20,8 +20,11 @@ const APPLICATION_ID: i64 = u32::from_be_bytes(*b"weir") as i64;
 const SCHEMA: &str = "CREATE TABLE records (kind TEXT, key TEXT, json TEXT NOT NULL, \
     crc32 INTEGER NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID";
 
-/// The lock keeps a second weir out, and spares the log its shared memory. A commit is one fsync.
-const WRITING: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; \
+/// The lock keeps a second weir out, and spares the log its shared memory. With the last setting,
+/// SQLite reads what is left of a file that was cut short.
+const READING: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA writable_schema = ON";
+/// A commit is one fsync.
+const WRITING: &str = "PRAGMA writable_schema = OFF; PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304";
 
 /// A kind, a key, and the record unless it is to be removed.
@@ -103,12 +106,19 @@ impl Database {
             }
             // A scan ends at a damaged page, so what lies beyond is read from the other end.
             let scan = database.scan("ASC", &mut take);
-            match scan.inspect_err(|_| _ = database.scan("DESC", &mut take))? {
-                0 => Ok(Found::Sound(database)),
-                bad => {
-                    Ok(Found::Damaged(format!("{bad} of its records are not as they were written")))
-                }
+            let bad = scan.inspect_err(|_| _ = database.scan("DESC", &mut take))?;
+            if bad > 0 {
+                return Ok(Found::Damaged(format!(
+                    "{bad} of its records are not as they were written"
+                )));
             }
+            // This finds records that a page has lost track of.
+            let verdict: String =
+                database.connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+            if verdict != "ok" {
+                return Ok(Found::Damaged(verdict.lines().last().unwrap_or_default().into()));
+            }
+            database.for_writing().map(Found::Sound)
         };
         read().or_else(|error| {
             if is_damage(&error) { Ok(Found::Damaged(explain(&error))) } else { Err(error) }
@@ -119,8 +129,13 @@ impl Database {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(path, flags)?;
         connection.busy_timeout(Duration::ZERO)?;
-        connection.execute_batch(WRITING)?;
+        connection.execute_batch(READING)?;
         Ok(Self { connection, path: path.into(), inode: fs::metadata(path)?.ino() })
+    }
+
+    fn for_writing(self) -> Result<Self> {
+        self.connection.execute_batch(WRITING)?;
+        Ok(self)
     }
 
     /// Returns the number of bad records.
@@ -187,7 +202,7 @@ impl Database {
 
     fn adopt(path: &Path) -> Result<Self> {
         File::open(folder_of(path)?)?.sync_all()?;
-        Self::open(path)
+        Self::open(path)?.for_writing()
     }
 
     /// All of them or none. They are on the disk when it returns.

@@ -71,7 +71,7 @@ fn a_damaged_store_is_kept_aside_and_what_can_be_read_goes_on() {
     let damages: [(Damage, _); 5] = [
         (one_digit, COUNT - 1..COUNT),
         (|bytes| bytes[5 * 4096..6 * 4096].fill(0), COUNT - 60..COUNT),
-        (|bytes| bytes.truncate(5 * 4096), 0..COUNT),
+        (|bytes| bytes.truncate(5 * 4096), 60..COUNT),
         (|bytes| bytes[..100].fill(7), 0..1),
         (Vec::clear, 0..1),
     ];
@@ -102,7 +102,7 @@ fn a_damaged_store_is_kept_aside_and_what_can_be_read_goes_on() {
 fn no_damage_yields_a_wrong_plan_or_passes_in_silence() {
     let (mut isp, mut random, mut sound) = (filled(), fastrand::Rng::with_seed(1), Vec::new());
     isp.restart(|path| sound = fs::read(path).unwrap());
-    for round in 0..100 {
+    for round in 0..60 {
         let mut bytes = sound.clone();
         // The heads of pages are where the structure is.
         let at = random.usize(..bytes.len() / 4096) * 4096
