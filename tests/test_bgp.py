@@ -191,6 +191,49 @@ def test_bgp_comes_and_goes_by_reload_and_takes_only_what_is_sound(island, folde
         assert set(kinds) == {speaker.OPEN, speaker.KEEPALIVE, speaker.NOTIFICATION}
 
 
+IP_MINTTL, IPV6_MINHOPCOUNT = 21, 73
+
+
+@pytest.mark.parametrize(
+    "listen, address", [("127.0.0.1", "127.0.0.1"), ("[::]", "127.0.0.1"), ("[::]", "::1")]
+)
+def test_ttl_security_works_both_ways(island, folder, listen, address):
+    """The router ignores whatever has a TTL below 255, as RFC 5082 has it."""
+    bgp = f"""
+        [bgp]
+        listen = "{listen}:179"
+        asn = 64500
+        router_id = "{WEIR_ADDRESS}"
+        neighbours = [{{ address = "{address}", asn = 64500 }}]
+    """
+    family, level, sending, least = (
+        (socket.AF_INET6, socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, IPV6_MINHOPCOUNT)
+        if ":" in address
+        else (socket.AF_INET, socket.IPPROTO_IP, socket.IP_TTL, IP_MINTTL)
+    )
+
+    @contextmanager
+    def dial(ttl, seconds=20):
+        with socket.socket(family) as router:
+            router.setsockopt(level, sending, ttl)
+            router.setsockopt(level, least, 255)
+            router.settimeout(seconds)
+            router.connect((address, 179))
+            yield router
+
+    with island.weir(folder, bgp) as running:
+        with dial(64) as router:
+            router.sendall(speaker.greeting(64500, ROUTER))
+            running.wait_until("weir_bgp_sessions_total", 1)
+            assert router.recv(16) == speaker.MARKER
+        running.configure(island.config(bgp + "min_ttl = 254"))
+        running.ask("reload")
+        with pytest.raises(TimeoutError), dial(253, seconds=0.2):
+            pass
+        with dial(254) as router:
+            assert router.getpeername()[1] == 179
+
+
 @pytest.mark.parametrize(
     "text, message",
     [

@@ -14,10 +14,10 @@ use weir_files::config::bgp::BgpSettings;
 use weir_protocol::control::SessionState;
 use weir_protocol::services::Routes;
 
-use super::md5;
 use super::message::Fault;
 use super::neighbour::Neighbour;
 use super::session::{self, Terms};
+use super::{md5, ttl_security};
 use crate::lock;
 
 const BACKLOG: i32 = 128;
@@ -73,6 +73,7 @@ impl Listener {
         socket.set_nonblocking(true)?;
         // The keys come first, so that no connection gets in without one.
         set_keys(&socket, &settings)?;
+        set_ttls(&socket, &settings)?;
         socket
             .listen(BACKLOG)
             .with_context(|| format!("bgp.listen: cannot listen on {}", settings.listen))?;
@@ -87,6 +88,15 @@ impl Listener {
         };
         listener.match_slots();
         Ok(listener)
+    }
+
+    /// Takes an earlier process's routes, which have so much time left.
+    pub(super) fn inherit(&mut self, routes: Arc<Routes>, left: Duration, now: Instant) {
+        // The table in force still has their labels.
+        if !routes.labelled.is_empty() && !self.settings.keep_stale_labels {
+            self.changed_at = Some(now);
+        }
+        self.stale_routes = Some((routes, now + left));
     }
 
     pub(super) fn address(&self) -> Option<SocketAddr> {
@@ -166,8 +176,11 @@ impl Listener {
         if settings == self.settings {
             return Ok(());
         }
-        if let Err(error) = replace_keys(&self.socket, &self.settings, &settings) {
-            replace_keys(&self.socket, &settings, &self.settings)?;
+        let change = |old, new| {
+            replace_keys(&self.socket, old, new).and_then(|()| set_ttls(&self.socket, new))
+        };
+        if let Err(error) = change(&self.settings, &settings) {
+            change(&settings, &self.settings)?;
             return Err(error);
         }
         let old = std::mem::replace(&mut self.settings, settings);
@@ -221,6 +234,10 @@ impl Drop for Listener {
     fn drop(&mut self) {
         self.close_sessions();
     }
+}
+
+fn set_ttls(socket: &Socket, settings: &BgpSettings) -> Result<()> {
+    ttl_security::set(socket, settings.min_ttl).context("bgp.min_ttl: cannot set the socket's TTLs")
 }
 
 fn set_keys(socket: &Socket, settings: &BgpSettings) -> Result<()> {

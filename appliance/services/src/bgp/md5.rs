@@ -2,10 +2,11 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
 
 use socket2::{SockAddr, SockAddrStorage, Socket};
 use weir_files::config::bgp::MAX_KEY_BYTES;
+
+use super::socket_option::set_option;
 
 /// Linux's `struct tcp_md5sig`.
 #[repr(C)]
@@ -21,7 +22,6 @@ struct Signature {
 const _: () = assert!(size_of::<Signature>() == 216);
 
 /// Demands `key` of connections from `peer`, or, if it is empty, stops demanding one.
-#[expect(unsafe_code, reason = "neither std nor socket2 wraps TCP_MD5SIG")]
 pub(super) fn set_key(listener: &Socket, peer: IpAddr, key: &[u8]) -> io::Result<()> {
     let peer = match peer {
         IpAddr::V4(peer) if listener.local_addr()?.is_ipv6() => peer.to_ipv6_mapped().into(),
@@ -36,16 +36,5 @@ pub(super) fn set_key(listener: &Socket, peer: IpAddr, key: &[u8]) -> io::Result
         key: [0; MAX_KEY_BYTES],
     };
     signature.key.get_mut(..key.len()).ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(key);
-    // SAFETY: the descriptor is open, and the pointer and length describe `signature`, which
-    // outlives the call and which the kernel only reads.
-    let status = unsafe {
-        libc::setsockopt(
-            listener.as_raw_fd(),
-            libc::IPPROTO_TCP,
-            libc::TCP_MD5SIG,
-            (&raw const signature).cast(),
-            size_of::<Signature>() as libc::socklen_t,
-        )
-    };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    set_option(listener, (libc::IPPROTO_TCP, libc::TCP_MD5SIG), &signature)
 }

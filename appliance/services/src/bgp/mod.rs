@@ -3,7 +3,8 @@
 //!
 //! [`Bgp::start`] calls back `batch_delay` after a change; [`Bgp::routes`] then gives the tables
 //! to build from. So a withdrawal takes effect after `batch_delay`, and a lost session after
-//! `stale_time` and `batch_delay`. A session that falls silent is lost after the hold time.
+//! `stale_time` and `batch_delay`. A session that falls silent is lost after the hold time. Its
+//! labels do not wait for `stale_time`, since the router may have given them to other routes.
 //!
 //! Of several routes to a prefix, the one chosen is the first by: a live session before a lost
 //! one; the highest LOCAL_PREF (100 unless an internal neighbour says otherwise); the shortest AS
@@ -23,8 +24,10 @@ mod path;
 mod rib;
 mod routes;
 mod session;
+mod socket_option;
 #[cfg(test)]
 mod tests;
+mod ttl_security;
 mod update;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -62,7 +65,7 @@ impl Bgp {
         mut on_change: impl FnMut() + Send + 'static,
     ) -> Result<Self> {
         let mut listener = Listener::new(settings, socket)?;
-        listener.stale_routes = stale.map(|(routes, left)| (routes, Instant::now() + left));
+        stale.into_iter().for_each(|(routes, left)| listener.inherit(routes, left, Instant::now()));
         let listener = Arc::new(Mutex::new(listener));
         let (stop, stopped) = mpsc::channel();
         let ticked = listener.clone();
@@ -79,24 +82,24 @@ impl Bgp {
     }
 
     /// Keeps the sessions of unchanged neighbours, unless `asn` or `router_id` changed. A changed
-    /// neighbour's routes go stale, and a removed one's go at once. A new `hold_time` applies to
-    /// new sessions, and `listen` must be the same. After an error nothing has changed.
+    /// neighbour's routes go stale, and a removed one's go at once. A new `hold_time` or `min_ttl`
+    /// applies to new sessions, and `listen` must be the same. After an error nothing has changed.
     pub(crate) fn reload(&self, settings: BgpSettings) -> Result<()> {
         lock(&self.listener).reload(settings, Instant::now())
     }
 
     /// Takes time in proportion to the number of routes, while the sessions go on.
     pub(crate) fn routes(&self) -> RouteUpdate {
-        let (neighbours, rules, stale) = {
+        let (neighbours, settings, stale) = {
             let listener = lock(&self.listener);
-            (listener.neighbours(), listener.settings.rules.clone(), listener.stale_routes.clone())
+            (listener.neighbours(), listener.settings.clone(), listener.stale_routes.clone())
         };
         let mut selection = Selection::default();
         for neighbour in neighbours {
             selection.add(&lock(&neighbour.rib));
             selection.choose();
         }
-        selection.into_update(&rules, stale.as_ref().map(|(routes, _)| &**routes))
+        selection.into_update(&settings, stale.as_ref().map(|(routes, _)| &**routes))
     }
 
     pub(crate) fn status(&self) -> BgpSummary {

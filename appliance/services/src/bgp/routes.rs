@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use itertools::Itertools;
-use weir_files::config::bgp::{By, Rule};
+use weir_files::config::bgp::{BgpSettings, By, Rule};
 use weir_protocol::services::{RouteUpdate, Routes};
 
 use super::path::Path;
@@ -31,13 +31,20 @@ impl Selection {
     }
 
     /// A route in `stale` counts only if no neighbour has one to the same prefix.
-    pub(super) fn into_update(mut self, rules: &[Rule], stale: Option<&Routes>) -> RouteUpdate {
+    pub(super) fn into_update(
+        mut self,
+        settings: &BgpSettings,
+        stale: Option<&Routes>,
+    ) -> RouteUpdate {
+        let BgpSettings { rules, keep_stale_labels, .. } = settings;
         let mut labelled = Vec::with_capacity(self.labelled.len());
         for Route { prefix, stale, path, labels } in self.labelled {
             // Of the reserved labels, only implicit null and the family's explicit null can be pushed.
             let null = if prefix.addr().is_ipv4() { 0 } else { 2 };
             let is_usable = labels.iter().all(|&label| label > 15 || [3, null].contains(&label));
-            labelled.push((prefix, if is_usable { labels } else { Arc::default() }));
+            if !stale || *keep_stale_labels {
+                labelled.push((prefix, if is_usable { labels } else { Arc::default() }));
+            }
             self.plain.push(Route { prefix, stale, path, labels: () });
         }
         keep_best(&mut self.plain);
@@ -57,8 +64,8 @@ impl Selection {
                 });
                 classify(plain, kept, rules, by, &classes)
             };
-            labelled
-                .extend(stale.labelled.iter().filter(|(prefix, _)| !is_replaced(prefix)).cloned());
+            let stale_labels = stale.labelled.iter().filter(|_| *keep_stale_labels);
+            labelled.extend(stale_labels.filter(|(prefix, _)| !is_replaced(prefix)).cloned());
             labelled.sort_by_key(|&(prefix, _)| prefix);
             Routes {
                 by_destination: by(By::Destination, &stale.by_destination),

@@ -33,6 +33,12 @@ pub struct BgpSettings {
     /// How long a lost session's routes stay in force.
     #[serde(default = "seconds::<30>", serialize_with = "exact_time")]
     pub stale_time: Nanos,
+    /// Whether their labels stay too, and not only their classes.
+    #[serde(default)]
+    pub keep_stale_labels: bool,
+    /// Segments that arrive with less are ignored.
+    #[serde(default)]
+    pub min_ttl: u8,
     /// How long after a change it is reported, together with those that follow it.
     #[serde(default = "seconds::<1>", serialize_with = "exact_time")]
     pub batch_delay: Nanos,

@@ -135,7 +135,8 @@ fn an_earlier_processs_routes_stay_until_they_are_replaced_or_their_time_is_up()
         by_source: Vec::new(),
         labelled: vec![("12.0.0.0/8".parse().unwrap(), [16].into())],
     };
-    let weir = Weir::start_with(&[TWO_NEIGHBOURS, RULES], Some((stale.into(), PATIENCE * 10)));
+    let keys = [TWO_NEIGHBOURS, RULES, "keep_stale_labels = true"];
+    let weir = Weir::start_with(&keys, Some((stale.into(), PATIENCE * 10)));
     let mut router = weir.peer(2);
     // Neither matches a rule. One lies within a stale route, and the other replaces one.
     router.announce(&[70000], Vec::new(), &[16, 10, 1, 8, 11]);
@@ -147,6 +148,35 @@ fn an_earlier_processs_routes_stay_until_they_are_replaced_or_their_time_is_up()
     drop(listener);
     weir.await_routes("||");
     assert!(weir.bgp.routes().without_stale.is_none());
+}
+
+#[test]
+fn an_earlier_processs_labels_go_at_once() {
+    let prefix = "12.0.0.0/8".parse().unwrap();
+    let stale = Routes {
+        classes: vec!["gold".into()],
+        by_destination: vec![(prefix, Some(0))],
+        by_source: Vec::new(),
+        labelled: vec![(prefix, [16].into())],
+    };
+    Weir::start_with(&[RULES], Some((stale.into(), PATIENCE * 10)))
+        .await_routes("12.0.0.0/8 gold||");
+}
+
+#[test]
+fn a_lost_session_keeps_its_classes_but_its_labels_only_if_asked() {
+    for (key, labels) in [("", ""), ("keep_stale_labels = true", "10.0.0.0/8 [100]")] {
+        let weir = Weir::start(&[TWO_NEIGHBOURS, RULES, "stale_time = '1h'", key]);
+        let mut router = weir.peer(2);
+        router.announce(&[1], [community(60, 1), reach(1, 4, &[32, 0, 6, 0x41, 10])].concat(), &[]);
+        weir.await_routes("10.0.0.0/8 gold||10.0.0.0/8 [100]");
+        // A Cease.
+        router.send(3, &[6, 2]);
+        while weir.bgp.status().neighbours[0].status.stale_prefixes == 0 {
+            weir.changes.recv_timeout(PATIENCE).unwrap();
+        }
+        assert_eq!(print(&weir.bgp.routes().routes), format!("10.0.0.0/8 gold||{labels}"));
+    }
 }
 
 #[test]
