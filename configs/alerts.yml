@@ -57,7 +57,7 @@ groups:
 
       - alert: WeirUnplannedDrops
         expr: >-
-          rate(weir_link_dropped_packets_total{reason=~"port_stalled|port_frame_size|core_behind"}[5m]) > 1
+          rate(weir_link_dropped_packets_total{reason=~"port_stalled|port_frame_size|core_behind|member_full"}[5m]) > 1
         for: 5m
         labels: {severity: warning}
         annotations:

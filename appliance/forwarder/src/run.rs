@@ -52,6 +52,7 @@ pub fn run(
     }
     let supervisor = Supervisor::start(engine.clone(), launch)?;
     engine.follow_reservations()?;
+    engine.follow_members()?;
     let _socket_file = match control_socket {
         Ok((listener, file)) => {
             control::serve(listener, Arc::clone(&engine), path.into())?;

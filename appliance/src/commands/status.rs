@@ -135,7 +135,13 @@ fn links(links: &[LinkStatus]) -> String {
         ]
     }));
     let packets = Vec::from_iter(links.iter().map(|link| row![link.name, link.tally.summary()]));
-    format!("{}\n{}", table(&rows, 2), table(&packets, 2))
+    let down = links.iter().flat_map(|link| {
+        link.members.iter().filter(|member| !member.up).map(|member| {
+            let line = format!("{}: the member {} > {} is DOWN", link.name, member.from, member.to);
+            format!("{}\n", printable(&line))
+        })
+    });
+    format!("{}{}\n{}", table(&rows, 2), String::from_iter(down), table(&packets, 2))
 }
 
 fn ports(status: &Status) -> String {

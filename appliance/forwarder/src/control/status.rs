@@ -1,6 +1,8 @@
 //! The answer to `status`.
 
-use weir_protocol::control::{LinkStatus, PortStatus, Status, UnknownAddress, Unparsed, Unplanned};
+use weir_protocol::control::{
+    LinkStatus, MemberStatus, PortStatus, Status, UnknownAddress, Unparsed, Unplanned,
+};
 
 use crate::engine::{Engine, FlowCounts, LinkReport, PortReport, Running, RunningLink};
 
@@ -52,10 +54,15 @@ pub(super) fn status_with_links(
                 Unplanned { sent_packets: sent.packets, sent_bytes: sent.bytes, dropped_packets },
             )
         });
+        let is_up = |name| ports.iter().any(|port| port.name == name && port.link.up);
+        let members = settings.wires().filter(|_| settings.is_bond()).map(|(from, to)| {
+            MemberStatus { from: from.into(), to: to.into(), up: is_up(from) && is_up(to) }
+        });
         LinkStatus {
             name: link.name.clone(),
-            from: settings.from().into(),
-            to: settings.to().into(),
+            from: settings.ports_in().join(","),
+            to: settings.ports_out().join(","),
+            members: members.collect(),
             rate_bps: settings.rate().map(|rate| rate.0),
             fair_rate_bps: report.congestion.fair_rate.0,
             priority_load: report.congestion.priority_load,

@@ -7,9 +7,9 @@ use weir_files::text::printable;
 use weir_pipeline::Link;
 
 use super::budget::ring_packets;
-use super::layout::Layout;
+use super::layout::{Layout, port_index};
 use crate::dpdk::Port;
-use crate::worker::{Core, EgressPath, LinkInput, Reader, Writer, burst_ring};
+use crate::worker::{Core, EgressPath, LinkInput, Member, Reader, Writer, burst_ring};
 
 /// Where one egress is: its core, and its place among that core's writers.
 #[derive(Clone, Copy)]
@@ -23,6 +23,8 @@ pub(super) struct EgressLocation {
 pub(super) struct IngressLocation {
     pub(super) core: usize,
     pub(super) input: usize,
+    /// The port that it reads, and that port's partner.
+    pub(super) wire: [usize; 2],
 }
 
 pub(super) struct Assembly {
@@ -67,19 +69,24 @@ pub(super) fn assemble(
         }
     }
 
-    // How many ingresses each link has so far.
-    let mut numbers = vec![0; links.len()];
+    let mut ingresses = vec![Vec::new(); links.len()];
     for (port, (queues, readers)) in rx_queues.into_iter().zip(&layout.readers).enumerate() {
-        let place_in =
-            |link: &Link| link.settings().ports_in().iter().position(|it| it == names[port]);
-        let member = links.iter().filter(|link| link.settings().is_bond()).find_map(place_in);
+        // Each link that reads the port, with the port's place in its `from`, and its partner.
+        let mut reading = Vec::from_iter(links.iter().enumerate().filter_map(|(index, link)| {
+            let mut wires = link.settings().wires().enumerate();
+            let (member, (_, to)) = wires.find(|(_, (from, _))| from == names[port])?;
+            Some((index, link, member, port_index(config, to)))
+        }));
+        // A link without a VLAN takes what the others leave.
+        reading.sort_by_key(|(_, link, ..)| link.settings().from_vlan().is_none());
+        let bond = reading.iter().find(|(_, link, ..)| link.settings().is_bond());
         for (place, (queue, &core)) in queues.into_iter().zip(readers).enumerate() {
-            let reading = links.iter().enumerate().filter(|(_, link)| place_in(link).is_some());
-            let inputs = reading.map(|(index, link)| {
-                let (settings, number) = (link.settings(), numbers[index]);
+            let places = cores[core].inputs().count()..;
+            let inputs = reading.iter().zip(places).map(|(&(index, link, _, partner), input)| {
+                let (settings, number) = (link.settings(), ingresses[index].len());
                 let (mut ingress, all_readers) =
                     (link.ingress(number), layout.readers_of(config, settings));
-                numbers[index] += 1;
+                ingresses[index].push(IngressLocation { core, input, wire: [port, partner] });
                 let shards = egresses[index].iter().take(settings.shards()).map(|it| &it.core);
                 if shards.clone().eq(readers) {
                     ingress.stay_on(place);
@@ -97,17 +104,12 @@ pub(super) fn assemble(
                 let paths = egresses[index].iter().map(path_to).collect();
                 LinkInput { link: index, vlan: settings.from_vlan(), ingress, paths }
             });
+            let member = bond.map(|&(_, _, member, partner)| Member::new(member, partner));
             let reader = Reader::new(port, member, queue, inputs.collect());
             cores[core].readers.push(reader);
         }
     }
 
-    let mut ingresses = vec![Vec::new(); links.len()];
-    for (core, owner) in cores.iter_mut().enumerate() {
-        for (input, LinkInput { link, .. }) in owner.inputs().enumerate() {
-            ingresses[*link].push(IngressLocation { core, input });
-        }
-    }
     Assembly { cores, egresses, ingresses }
 }
 

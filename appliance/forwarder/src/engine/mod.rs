@@ -10,6 +10,7 @@ mod flow_counts;
 mod flows;
 mod hardware;
 mod layout;
+mod members;
 mod reload;
 mod reports;
 mod reservations;
@@ -204,17 +205,17 @@ fn driver(
     max_queued_packets: u32,
 ) -> Result<Driver> {
     let sizes = |name| ports[layout::port_index(config, name)].frame_sizes();
-    let (main, divert) = (sizes(link.to()), sizes(link.diverts_to().unwrap_or(link.to())));
+    let outputs = link.ports_out().iter().map(String::as_str).chain(link.diverts_to());
     let mut driver = Driver::default();
     driver.seed = getrandom::u64()
         .map_err(|error| anyhow!("no random numbers for the flow hash: {error}"))?;
     driver.poll_slack =
         if config.dpdk.idle == Idle::Sleep { SLEEPING_SLACK } else { POLLING_SLACK };
-    driver.frame_sizes = FrameSizes {
-        shortest: main.shortest.max(divert.shortest),
-        longest: main.longest.min(divert.longest),
-        longest_tagged: main.longest_tagged.min(divert.longest_tagged),
-    };
+    driver.frame_sizes = outputs.map(sizes).fold(sizes(link.to()), |all, next| FrameSizes {
+        shortest: all.shortest.max(next.shortest),
+        longest: all.longest.min(next.longest),
+        longest_tagged: all.longest_tagged.min(next.longest_tagged),
+    });
     (driver.max_queued_packets, driver.name_flows) = (max_queued_packets, true);
     Ok(driver)
 }

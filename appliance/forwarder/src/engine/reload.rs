@@ -111,6 +111,7 @@ impl Engine {
 
     /// The caller holds the store, unless weir is still starting.
     pub(super) fn apply(&self, config: Arc<Config>, roster: Roster) -> Result<()> {
+        let config = self.at_members_rates(config);
         prefer_numa_node(layout::numa_node(&config));
         let successors = self.running().successors(&config, &roster)?;
         // The last steps that can fail.

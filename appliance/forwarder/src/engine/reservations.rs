@@ -93,8 +93,13 @@ impl Engine {
     }
 
     fn follow_messages(&self) {
-        let (links, frames): (Vec<_>, Vec<_>) = (lock(&self.signalling).ring.drain())
-            .map(|it| (it.link, RsvpFrame { bytes: it.frame().to_vec(), ip_offset: it.ip_offset }))
+        let (arrivals, frames): (Vec<_>, Vec<_>) = (lock(&self.signalling).ring.drain())
+            .map(|it| {
+                (
+                    (it.link, it.port),
+                    RsvpFrame { bytes: it.frame().to_vec(), ip_offset: it.ip_offset },
+                )
+            })
             .unzip();
         if frames.is_empty() {
             return;
@@ -103,7 +108,7 @@ impl Engine {
         let refusals = {
             let running = self.running();
             let (signalling, now) = (&mut *lock(&self.signalling), self.now());
-            let refusals = Vec::from_iter(links.iter().map(|&link| {
+            let refusals = Vec::from_iter(arrivals.iter().map(|&(link, _)| {
                 let message = messages.next();
                 signalling.undecoded_messages[link] += u64::from(message.is_none());
                 let refused = signalling.rsvp.follow(now, link, message?);
@@ -114,25 +119,25 @@ impl Engine {
             refusals
         };
         let mut outgoing = BTreeMap::<_, Vec<_>>::new();
-        for ((link, frame), refusal) in links.into_iter().zip(frames).zip(refusals) {
+        for (((link, port), frame), refusal) in arrivals.into_iter().zip(frames).zip(refusals) {
             let replacement = refusal.and_then(|(opposite, refused)| {
                 Some(self.services.refuse_rsvp(frame.clone(), refused)?.frames(link, opposite))
             });
             for (link, frame) in replacement.unwrap_or_else(|| vec![(link, frame.bytes)]) {
-                outgoing.entry(link).or_default().push(frame);
+                outgoing.entry((link, port)).or_default().push(frame);
             }
         }
-        outgoing.into_iter().for_each(|(link, frames)| self.send(link, &frames));
+        outgoing.into_iter().for_each(|(wire, frames)| self.send(wire, &frames));
     }
 
-    fn send(&self, link: usize, frames: &[Vec<u8>]) {
+    fn send(&self, (link, port): (usize, usize), frames: &[Vec<u8>]) {
         let running = self.running();
         for frames in frames.chunks(BURST) {
             let handles: Vec<_> = self.with_hardware(|hardware| {
                 frames.iter().filter_map(|frame| hardware.pool.frame(frame)).collect()
             });
             lock(&self.signalling).lost_messages[link] += (frames.len() - handles.len()) as u64;
-            running.inject(&running.links[link], handles);
+            running.inject(&running.links[link], port, handles);
         }
     }
 

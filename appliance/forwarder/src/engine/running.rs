@@ -65,9 +65,10 @@ impl Running {
         self.cores.iter().for_each(RunningCore::wait_for_answer);
     }
 
-    /// Sends up to a burst of frames through a link.
-    pub(super) fn inject(&self, link: &RunningLink, frames: Vec<Handle>) {
-        let IngressLocation { core, input } = link.ingresses[0];
+    /// Sends up to a burst of frames through a link: on a bond, by the member that has `port`.
+    pub(super) fn inject(&self, link: &RunningLink, port: usize, frames: Vec<Handle>) {
+        let on_wire = link.ingresses.iter().find(|location| location.wire.contains(&port));
+        let IngressLocation { core, input, .. } = *on_wire.unwrap_or(&link.ingresses[0]);
         self.cores[core].call((input, frames), |(input, frames), core| core.inject(*input, frames));
     }
 

@@ -8,6 +8,7 @@ mod tap;
 mod tx_arbiter;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use weir_pipeline::{Frames, Handle, Nanos};
 use crate::dpdk::{Clock, Mbufs, TxQueue};
 pub(crate) use burst_ring::{BurstReceiver, BurstSender, burst_ring};
 pub(crate) use mailbox::{CoreHandle, Mailbox, mailbox};
-pub(crate) use reader::{EgressPath, LinkInput, Reader};
+pub(crate) use reader::{EgressPath, LinkInput, Member, Reader};
 pub(crate) use tap::{Tap, TapRing};
 use tx_arbiter::TxArbiter;
 use writer::TxQueues;
@@ -122,12 +123,19 @@ impl Core {
         self.readers.iter_mut().for_each(|reader| reader.tap = tap.cloned());
     }
 
+    /// Names the ports of bonds that have no link.
+    pub(crate) fn set_ports_down(&mut self, down: &BTreeSet<usize>) {
+        for member in self.readers.iter_mut().flat_map(|reader| &mut reader.member) {
+            member.is_partner_down = down.contains(&member.partner);
+        }
+    }
+
     /// Has a link take up to a burst of frames as if they had just arrived, untapped.
     pub(crate) fn inject(&mut self, input: usize, frames: &[Handle]) {
         let Self { readers, writers, queues, arbiters, mbufs, now, .. } = self;
         let mut tx = TxQueues::new(queues, arbiters);
         let mut inputs = readers.iter_mut().flat_map(|reader| {
-            let member = reader.member();
+            let member = reader.member.as_ref().map_or(0, |member| member.number);
             reader.inputs.iter_mut().map(move |input| (input, member))
         });
         match inputs.nth(input) {

@@ -50,19 +50,28 @@ pub(crate) struct Reader {
     /// Frames of a VLAN that no link takes.
     pub(crate) unclaimed: u64,
     pub(super) tap: Option<Arc<Tap>>,
-    member: Option<Box<Member>>,
+    pub(super) member: Option<Box<Member>>,
     queue: RxQueue,
     received: [Handle; BURST],
 }
 
 /// What a reader has if its port is a member of a bond.
-struct Member {
-    number: u16,
+pub(crate) struct Member {
+    /// Its place in the links' `from`.
+    pub(super) number: u16,
+    /// The port by which its frames leave.
+    pub(super) partner: usize,
+    pub(super) is_partner_down: bool,
     input: MemberInput,
 }
 
 impl Member {
-    /// Returns the frames that are left for the links. The first link counts the others.
+    pub(crate) fn new(number: usize, partner: usize) -> Self {
+        let input = MemberInput::new(number);
+        Self { number: number as u16, partner, is_partner_down: false, input }
+    }
+
+    /// Returns the frames that are left for the links. The first link counts link-local ones.
     #[inline(never)]
     fn sort<'a>(
         &mut self,
@@ -73,13 +82,30 @@ impl Member {
         mbufs: &mut Mbufs,
     ) -> &'a mut [Handle] {
         let Some(LinkInput { ingress, paths, .. }) = inputs.first_mut() else { return received };
-        self.input.sort(received, ingress, now, mbufs, |egress, burst, mbufs| {
+        let mut rest = self.input.sort(received, ingress, now, mbufs, |egress, burst, mbufs| {
             paths[egress].deliver(burst, now, writers, tx, mbufs)
-        })
+        });
+        for input in inputs.iter_mut().filter(|_| self.is_partner_down) {
+            let frames;
+            (frames, rest) = input.claim(rest, mbufs);
+            input.ingress.discard(frames, mbufs);
+        }
+        rest
     }
 }
 
 impl LinkInput {
+    /// Parts the link's own frames from the rest.
+    #[inline(always)]
+    fn claim<'a>(
+        &self,
+        frames: &'a mut [Handle],
+        mbufs: &Mbufs,
+    ) -> (&'a mut [Handle], &'a mut [Handle]) {
+        let own = self.vlan.map_or(frames.len(), |vlan| move_to_front(frames, vlan, mbufs));
+        frames.split_at_mut(own)
+    }
+
     #[inline(always)]
     pub(super) fn process(
         &mut self,
@@ -96,31 +122,15 @@ impl LinkInput {
 }
 
 impl Reader {
-    /// `member` is the port's place in its links' `from`, if they are bonds.
+    /// An input without a VLAN must come last.
     pub(crate) fn new(
         port: usize,
-        member: Option<usize>,
+        member: Option<Member>,
         queue: RxQueue,
-        mut inputs: Vec<LinkInput>,
+        inputs: Vec<LinkInput>,
     ) -> Self {
-        inputs.sort_by_key(|input| input.vlan.is_none());
-        let member = member.map(|number| {
-            Box::new(Member { number: number as u16, input: MemberInput::new(number) })
-        });
-        Self {
-            port,
-            inputs,
-            unclaimed: 0,
-            tap: None,
-            member,
-            queue,
-            received: [Handle::default(); BURST],
-        }
-    }
-
-    /// Zero if its port is in no bond.
-    pub(super) fn member(&self) -> u16 {
-        self.member.as_ref().map_or(0, |member| member.number)
+        let (member, received) = (member.map(Box::new), [Handle::default(); BURST]);
+        Self { port, inputs, unclaimed: 0, tap: None, member, queue, received }
     }
 
     /// Receives one burst and hands it on. False if there was none.
@@ -141,11 +151,10 @@ impl Reader {
             rest = member.sort((rest, &mut self.inputs), now, writers, tx, mbufs);
         }
         for input in &mut self.inputs {
-            let own = input.vlan.map_or(rest.len(), |vlan| move_to_front(rest, vlan, mbufs));
             let mut frames;
-            (frames, rest) = rest.split_at_mut(own);
+            (frames, rest) = input.claim(rest, mbufs);
             if let Some(tap) = &self.tap {
-                frames = tap.take(input.link, frames, mbufs);
+                frames = tap.take((input.link, self.port), frames, mbufs);
             }
             if !frames.is_empty() {
                 input.process(frames, now, writers, tx, mbufs);

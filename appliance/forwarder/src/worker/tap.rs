@@ -14,6 +14,8 @@ const LONGEST_FRAME: usize = 1664;
 
 pub(crate) struct Tapped {
     pub(crate) link: usize,
+    /// The one that it came by.
+    pub(crate) port: usize,
     pub(crate) ip_offset: usize,
     length: usize,
     bytes: [u8; LONGEST_FRAME],
@@ -47,11 +49,12 @@ impl TapRing {
         self.unexamined[link].load(Relaxed)
     }
 
-    fn offer(&self, link: usize, frame: &[u8], ip_offset: usize) -> bool {
+    fn offer(&self, (link, port): (usize, usize), frame: &[u8], ip_offset: usize) -> bool {
         if frame.len() > LONGEST_FRAME || self.messages.is_full() {
             return false;
         }
-        let mut copy = Tapped { link, ip_offset, length: frame.len(), bytes: [0; LONGEST_FRAME] };
+        let mut copy =
+            Tapped { link, port, ip_offset, length: frame.len(), bytes: [0; LONGEST_FRAME] };
         copy.bytes[..frame.len()].copy_from_slice(frame);
         self.messages.push(copy).is_ok()
     }
@@ -68,7 +71,7 @@ impl Tap {
     #[inline(never)]
     pub(super) fn take<'a>(
         &self,
-        link: usize,
+        (link, port): (usize, usize),
         frames: &'a mut [Handle],
         mbufs: &mut Mbufs,
     ) -> &'a mut [Handle] {
@@ -80,7 +83,7 @@ impl Tap {
             let (handle, head) = (frames[index], mbufs.head(frames[index]));
             if let Some(ip_offset) = rsvp_ip_offset(head) {
                 let is_whole = head.len() == mbufs.length(handle) as usize;
-                if is_whole && self.ring.offer(link, head, ip_offset) {
+                if is_whole && self.ring.offer((link, port), head, ip_offset) {
                     mbufs.free(&[handle]);
                     continue;
                 }

@@ -27,8 +27,8 @@ pub use signalling::{
     BgpSummary, Changed, LinkReservation, Neighbour, NeighbourStatus, ReservationList, SessionState,
 };
 pub use status::{
-    CoreLoad, LinkStatus, PortStatus, ServicesState, ServicesStatus, Status, StoreState,
-    StoreStatus, UnknownAddress, Unparsed, Unplanned,
+    CoreLoad, LinkStatus, MemberStatus, PortStatus, ServicesState, ServicesStatus, Status,
+    StoreState, StoreStatus, UnknownAddress, Unparsed, Unplanned,
 };
 pub use subscriber::{Service, SubscriberStatus};
 pub use tokens::{NewToken, Role, TokenHolder, TokenList};

@@ -70,8 +70,12 @@ pub enum StoreState {
 #[derive(Serialize, Deserialize)]
 pub struct LinkStatus {
     pub name: String,
+    /// A bond's ports have commas between them.
     pub from: String,
     pub to: String,
+    /// Empty unless the link is a bond.
+    #[serde(default)]
+    pub members: Vec<MemberStatus>,
     pub rate_bps: Option<u64>,
     pub fair_rate_bps: u64,
     pub priority_load: f64,
@@ -92,6 +96,14 @@ pub struct LinkStatus {
     pub unplanned: BTreeMap<String, Unplanned>,
     #[serde(flatten)]
     pub tally: Tally,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub from: String,
+    pub to: String,
+    /// Both ports have a link.
+    pub up: bool,
 }
 
 #[derive(Serialize, Deserialize)]

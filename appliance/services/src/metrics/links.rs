@@ -48,7 +48,7 @@ fn add_totals(link: &LinkStatus, more: &LinkFigures, families: &mut Families) {
     add("protected_flows", "Flows on the protected flow list.", link.protected_flows as f64);
     add("active_flows", "Flows on the scheduler's active flow list.", link.active_flows.into());
     if let Some(rate) = link.rate_bps {
-        add("rate_bytes_per_second", "The configured rate.", bytes_per_second(rate));
+        add("rate_bytes_per_second", "The rate in force.", bytes_per_second(rate));
     }
     if let Some(flows) = more.max_flows {
         add("protected_flows_capacity", "The most flows that can be protected.", flows.into());
@@ -61,6 +61,11 @@ fn add_totals(link: &LinkStatus, more: &LinkFigures, families: &mut Families) {
 
 fn add_by_label(link: &LinkStatus, more: &LinkFigures, families: &mut Families) {
     let (tally, label) = (&link.tally, ("link", link.name.as_str()));
+    for member in &link.members {
+        let labels = [label, ("from", &member.from), ("to", &member.to)];
+        let help = "1 if both ports of a bond's member have a link.";
+        families.add("weir_link_member_up", help, &labels, member.up.into());
+    }
     for (reason, &count) in &tally.drops {
         let labels = [label, ("reason", reason)];
         families.add("weir_link_dropped_packets_total", "Packets dropped.", &labels, count as f64);
