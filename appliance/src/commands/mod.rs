@@ -4,6 +4,7 @@ mod cells;
 mod check;
 mod demo;
 mod doctor;
+mod edits;
 mod flows;
 mod manual;
 mod reload;
@@ -13,8 +14,11 @@ mod reservations;
 mod run;
 mod signals;
 mod sim;
+mod sites;
 mod status;
 mod subscriber;
+mod subscribers;
+mod token;
 mod top;
 
 use anyhow::Result;
@@ -53,6 +57,12 @@ enum Command {
     Flows(flows::Args),
     /// Show one subscriber's plan, place and traffic
     Subscriber(subscriber::Args),
+    /// List the subscribers, or add, change or remove one
+    Subscribers(subscribers::Args),
+    /// List the sites, or add, change or remove one
+    Sites(sites::Args),
+    /// List the tokens of the HTTP API, or add or remove one
+    Token(token::Args),
     /// List the reservations, or add or remove one
     Reservations(reservations::Args),
     /// Have a running weir read its configuration and subscriber files again
@@ -81,6 +91,9 @@ impl Cli {
             Command::Sim(args) => sim::run(args),
             Command::Status(remote) => status::run(remote),
             Command::Subscriber(args) => subscriber::run(args),
+            Command::Subscribers(args) => subscribers::run(args),
+            Command::Sites(args) => sites::run(args),
+            Command::Token(args) => token::run(args),
             Command::Reservations(args) => reservations::run(args),
             Command::Reload(args) => reload::run(args),
             Command::Top(args) => top::run(args),
