@@ -28,6 +28,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use weir_protocol::services::Channel;
 
+pub use api::check_web;
 use commands::Services;
 
 /// Serves until the forwarder ends, or SIGTERM or SIGINT comes.

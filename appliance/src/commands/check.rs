@@ -27,7 +27,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let mut config = Config::load(&args.config)?;
     config.subscribers.iter_mut().for_each(|subscribers| subscribers.strict |= args.strict);
     Plan::new(&config)?;
-    config.web.iter().try_for_each(|web| web.load().map(drop))?;
+    config.web.iter().try_for_each(|web| weir_services::check_web(&web.load()?))?;
     config.radius.iter().try_for_each(|radius| radius.load().map(drop))?;
     let mut inventory = config.loader(&args.config).map(load).transpose()?.unwrap_or_default();
     for name in config.links.keys().filter(|name| config.direction_of(name).is_some()) {

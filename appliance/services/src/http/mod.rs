@@ -1,96 +1,130 @@
-//! Serves HTTP with hyper: one request on each connection, within fixed bounds on clients, size and
-//! time. docs/faults.md lists the bounds.
+//! Serves HTTP with hyper, within fixed bounds on clients, size and time. docs/faults.md lists the
+//! bounds for the metrics, and docs/api.md those for the API.
 
+mod clients;
+mod connection;
+pub(crate) mod tls;
 mod write_budget;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use axum::Router;
-use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{self, JoinHandle};
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tokio::sync::{oneshot, watch};
+use tokio::task;
+use tokio_rustls::TlsAcceptor;
 use tower_http::CompressionLevel;
 use tower_http::compression::CompressionLayer;
 
-use write_budget::WriteBudget;
+pub(crate) use clients::Client;
+use clients::Clients;
 
-const MAX_CLIENTS: usize = 32;
-const MAX_REQUEST_BYTES: usize = 16 << 10;
-const REQUEST_TIME: Duration = Duration::from_secs(5);
-/// The longest that writing a reply may wait for its reader, in all.
-const REPLY_TIME: Duration = Duration::from_secs(30);
 /// After a failed accept, as when descriptors have run out.
 const BACK_OFF: Duration = Duration::from_millis(50);
-/// hyper itself would close the connection without a word.
-const TOO_SLOW: &[u8] =
-    b"HTTP/1.1 400 Bad Request\r\nContent-Length: 24\r\nConnection: close\r\n\r\n\
-    the request is too slow\n";
 
-struct Client {
-    task: JoinHandle<()>,
-    has_asked: Arc<AtomicBool>,
+/// How a server treats its connections.
+#[derive(Clone, Copy)]
+pub(crate) struct Policy {
+    pub(crate) max_clients: usize,
+    /// From connecting until the end of the first request's headers.
+    pub(crate) request_time: Duration,
+    /// The same from one reply to the next request. `None` closes a connection after one reply.
+    pub(crate) keep_alive: Option<Duration>,
+    /// Whether any request keeps its client's place. If not, the router calls [`Client::trust`].
+    pub(crate) trusts_all: bool,
 }
 
-/// Returns only if it cannot begin.
+/// Serves pages that are open to all, one on each connection. Returns only if it cannot begin.
 pub(crate) fn serve(listener: std::net::TcpListener, router: Router) -> io::Result<()> {
-    let router = router.layer(CompressionLayer::new().quality(CompressionLevel::Fastest));
-    listener.set_nonblocking(true)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async {
-        let (listener, mut clients) = (TcpListener::from_std(listener)?, Vec::new());
-        loop {
-            match listener.accept().await {
-                Ok((stream, _)) if make_room(&mut clients) => {
-                    let has_asked = Arc::default();
-                    let task = task::spawn(answer(stream, router.clone(), Arc::clone(&has_asked)));
-                    clients.push(Client { task, has_asked });
-                    // A request that has arrived is read before its client can be taken for silent.
-                    task::yield_now().await;
-                }
-                Ok(_turned_away) => {}
-                Err(_) => tokio::time::sleep(BACK_OFF).await,
-            }
-        }
-    })
+    let policy = Policy {
+        max_clients: 32,
+        request_time: Duration::from_secs(5),
+        keep_alive: None,
+        trusts_all: true,
+    };
+    let (_, no_tls) = watch::channel(None);
+    prepare(listener, router, policy, no_tls)?.block_on(std::future::pending())
 }
 
-/// Clients that connect and say nothing must not keep out one that has a question.
-fn make_room(clients: &mut Vec<Client>) -> bool {
-    clients.retain(|client| !client.task.is_finished());
-    if clients.len() >= MAX_CLIENTS
-        && let Some(oldest) = clients.iter().position(|client| !client.has_asked.load(Relaxed))
-    {
-        clients.remove(oldest).task.abort();
+/// A thread that serves one socket. Dropping it closes the socket and every connection.
+pub(crate) struct Server {
+    tls: watch::Sender<Option<TlsAcceptor>>,
+    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Server {
+    /// Each request reaches `router` with its `Arc<Client>` as an extension.
+    pub(crate) fn start(
+        listener: std::net::TcpListener,
+        router: Router,
+        policy: Policy,
+        tls: Option<TlsAcceptor>,
+    ) -> io::Result<Self> {
+        let ((tls, latest_tls), (stop, stopped)) = (watch::channel(tls), oneshot::channel());
+        let runtime = prepare(listener, router, policy, latest_tls)?;
+        let thread = thread::Builder::new().name("http".into()).spawn(|| run(runtime, stopped))?;
+        Ok(Self { tls, running: Some((stop, thread)) })
     }
-    clients.len() < MAX_CLIENTS
+
+    /// For the connections to come.
+    pub(crate) fn set_tls(&self, tls: Option<TlsAcceptor>) {
+        self.tls.send_replace(tls);
+    }
 }
 
-async fn answer(stream: TcpStream, router: Router, has_asked: Arc<AtomicBool>) {
-    let (mut stream, router) =
-        (WriteBudget::new(stream, REPLY_TIME), TowerToHyperService::new(router));
-    let service = service_fn(move |request| {
-        has_asked.store(true, Relaxed);
-        router.call(request)
-    });
-    let connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(REQUEST_TIME)
-        .max_buf_size(MAX_REQUEST_BYTES)
-        .keep_alive(false)
-        .half_close(true)
-        .title_case_headers(true)
-        .serve_connection(TokioIo::new(&mut stream), service);
-    if let Err(error) = connection.await {
-        tracing::debug!(%error, "an HTTP client was not served");
-        if error.is_timeout() {
-            let _ = stream.write_all(TOO_SLOW).await;
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+/// The runtime serves for as long as it is driven.
+fn prepare(
+    listener: std::net::TcpListener,
+    router: Router,
+    policy: Policy,
+    tls: watch::Receiver<Option<TlsAcceptor>>,
+) -> io::Result<Runtime> {
+    let router = router.layer(CompressionLayer::new().quality(CompressionLevel::Fastest));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    listener.set_nonblocking(true)?;
+    let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
+    runtime.spawn(accept_all(listener, router, policy, tls));
+    Ok(runtime)
+}
+
+fn run(runtime: Runtime, stopped: oneshot::Receiver<()>) {
+    let _ = runtime.block_on(stopped);
+    // A call may be waiting for the very reload that stops this server.
+    runtime.shutdown_background();
+}
+
+async fn accept_all(
+    listener: TcpListener,
+    router: Router,
+    policy: Policy,
+    tls: watch::Receiver<Option<TlsAcceptor>>,
+) {
+    let mut clients = Clients::new(policy.max_clients);
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) if clients.make_room() => {
+                let (client, tls) = (Arc::new(Client::new(peer.ip())), tls.borrow().clone());
+                let serving =
+                    connection::serve(stream, tls, router.clone(), policy, Arc::clone(&client));
+                clients.add(client, task::spawn(serving));
+                // A request that has arrived is read before its client can be taken for silent.
+                task::yield_now().await;
+            }
+            Ok(_turned_away) => {}
+            Err(_) => tokio::time::sleep(BACK_OFF).await,
         }
     }
 }

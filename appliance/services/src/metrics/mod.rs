@@ -1,5 +1,6 @@
 //! The pages for Prometheus, made from figures that the forwarder is asked for. See docs/metrics.md.
 
+pub(crate) mod api;
 mod families;
 mod host;
 mod links;
@@ -89,6 +90,7 @@ impl Forwarder {
             collect(&scrape, &mut families);
             families.write(&mut text)?;
         }
+        api::families().write(&mut text)?;
         Ok(exposition(text.into()))
     }
 
