@@ -5,6 +5,7 @@ mod families;
 mod host;
 mod links;
 mod signalling;
+mod store;
 mod tree;
 
 use std::io;
@@ -85,7 +86,13 @@ impl Forwarder {
         let _one_at_a_time = lock(&self.scraping);
         let Answer::Metrics(scrape) = self.ask(Query::Metrics)? else { return Err(wrong_answer()) };
         let mut text = Vec::new();
-        for collect in [tree::collect_sites, signalling::collect, host::collect, links::collect] {
+        for collect in [
+            tree::collect_sites,
+            signalling::collect,
+            host::collect,
+            store::collect,
+            links::collect,
+        ] {
             let mut families = Families::default();
             collect(&scrape, &mut families);
             families.write(&mut text)?;
