@@ -163,6 +163,7 @@ fn in_json_terms(message: &str) -> String {
         "u64" => "a whole number that is not negative",
         "f64" => "a number",
         "a sequence" => "a list",
+        "string or map" | "map with a single key" => "an object with a single key",
         _ if expected.starts_with("struct ") => "an object",
         _ => expected,
     };
