@@ -312,3 +312,21 @@ tests:
             exp_annotations:
               summary: weir on box has no BGP session with 192.0.2.1.
               description: Its routes no longer choose classes or labels. The router must open the connection.
+
+  - input_series:
+      - series: 'weir_radius_dropped_requests_total{instance="box",reason="wrong_authenticator"}'
+        values: 0+1x30
+      - series: 'weir_radius_dropped_requests_total{instance="box",reason="unknown_client"}'
+        values: 0+1x30
+      - series: 'weir_radius_dropped_requests_total{instance="box",reason="malformed"}'
+        values: 0 1x30
+    interval: 1m
+    alert_rule_test:
+      - {alertname: WeirRadiusDropsRequests, eval_time: 14m, exp_alerts: []}
+      - alertname: WeirRadiusDropsRequests
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {instance: box, reason: wrong_authenticator, severity: warning}
+            exp_annotations:
+              summary: weir on box drops RADIUS requests (wrong_authenticator).
+              description: Their logins are not in force. weir's log names the client.

@@ -167,6 +167,14 @@ groups:
           summary: weir on {{ $labels.instance }} started with a damaged store.
           description: Changes, logins and tokens may be missing. Have the billing system send its own again.
 
+      - alert: WeirRadiusDropsRequests
+        expr: rate(weir_radius_dropped_requests_total{reason=~"wrong_authenticator|malformed"}[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: weir on {{ $labels.instance }} drops RADIUS requests ({{ $labels.reason }}).
+          description: Their logins are not in force. weir's log names the client.
+
       - alert: WeirBgpSessionDown
         expr: weir_bgp_session_up == 0
         for: 5m

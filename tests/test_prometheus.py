@@ -11,6 +11,7 @@ import pytest
 
 from conftest import need_tools
 from test_flows import flooded_weir
+from weirlab import radius
 from weirlab.appliance import CHECKOUT, free_port, wait_for
 
 CONFIGS = CHECKOUT / "configs"
@@ -29,9 +30,10 @@ SIGNALLING = """
 
 
 @pytest.fixture(scope="module")
-def loaded():
+def loaded(tmp_path_factory):
     need_tools("prometheus", "promtool")
-    with flooded_weir(SIGNALLING.replace("PORT", str(free_port()))) as weir:
+    accounting = radius.table(tmp_path_factory.mktemp("radius"), radius.free_udp_port())
+    with flooded_weir(SIGNALLING.replace("PORT", str(free_port())) + accounting) as weir:
         yield weir
 
 

@@ -10,6 +10,7 @@ mod files;
 mod frames;
 #[cfg(test)]
 mod mutation;
+mod radius;
 mod requests;
 mod rsvp;
 #[cfg(test)]
@@ -18,6 +19,7 @@ mod seeded;
 pub use bgp::bgp;
 pub use files::{capture, config, devices, network, scenario, text, units};
 pub use frames::frames;
+pub use radius::radius;
 pub use requests::control;
 pub use rsvp::rsvp;
 

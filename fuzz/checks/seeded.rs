@@ -34,6 +34,7 @@ seeded! {
     devices: 2000,
     frames: 2000,
     network: 2000,
+    radius: 10_000,
     rsvp: 10_000,
     scenario: 1000,
     text: 10_000,

@@ -13,7 +13,7 @@ mod confinement;
 mod http;
 mod listeners;
 mod metrics;
-mod radius;
+pub mod radius;
 pub mod rsvp;
 
 use std::io;

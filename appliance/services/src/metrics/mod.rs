@@ -4,6 +4,7 @@ pub(crate) mod api;
 mod families;
 mod host;
 mod links;
+mod radius;
 mod signalling;
 mod store;
 mod tree;
@@ -91,6 +92,7 @@ impl Forwarder {
             signalling::collect,
             host::collect,
             store::collect,
+            radius::collect,
             links::collect,
         ] {
             let mut families = Families::default();
