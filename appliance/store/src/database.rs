@@ -13,6 +13,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, Row};
 use tempfile::NamedTempFile;
 use weir_files::config::folder_of;
 
+use crate::write_ahead_log::acknowledged_frames;
+
 /// The format: the table, the kinds of record and their JSON.
 const VERSION: i64 = 1;
 const APPLICATION_ID: i64 = u32::from_be_bytes(*b"weir") as i64;
@@ -95,6 +97,7 @@ impl Database {
             metadata => ensure!(metadata?.is_file(), "it is not a regular file"),
         }
         let mut read = || {
+            let acknowledged = acknowledged_frames(&with_suffix(path, "-wal"))?;
             let database = Self::open(path)?;
             let number = |name| {
                 database.connection.pragma_query_value(None, name, |row| row.get::<_, i64>(0))
@@ -118,6 +121,11 @@ impl Database {
             if verdict != "ok" {
                 return Ok(Found::Damaged(verdict.lines().last().unwrap_or_default().into()));
             }
+            // A full disk fails this, which shows no damage.
+            if database.checkpoint("PASSIVE").is_ok_and(|frames| frames < acknowledged.into()) {
+                return Ok(Found::Damaged("the latest changes cannot be read from its log".into()));
+            }
+            let _ = database.fold_log();
             database.for_writing().map(Found::Sound)
         };
         read().or_else(|error| {
@@ -131,6 +139,19 @@ impl Database {
         connection.busy_timeout(Duration::ZERO)?;
         connection.execute_batch(READING)?;
         Ok(Self { connection, path: path.into(), inode: fs::metadata(path)?.ino() })
+    }
+
+    /// Moves all that is in the log into the file, and empties the log.
+    pub(crate) fn fold_log(&self) -> Result<()> {
+        self.checkpoint("TRUNCATE").map(drop)
+    }
+
+    /// Returns the number of frames in the log.
+    fn checkpoint(&self, mode: &str) -> Result<i64> {
+        let frames: i64 =
+            self.connection
+                .query_row(&format!("PRAGMA wal_checkpoint({mode})"), [], |row| row.get(1))?;
+        Ok(frames.max(0))
     }
 
     fn for_writing(self) -> Result<Self> {

@@ -24,6 +24,7 @@ mod time;
 mod tokens;
 mod update;
 mod values;
+mod write_ahead_log;
 
 pub use roster::Roster;
 pub use store::{Store, Transaction};

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use compact_str::CompactString;
@@ -24,6 +25,9 @@ use crate::time::UnixTime;
 use crate::update::Update;
 use crate::values::key;
 
+/// After this long without a change, the file alone is made to hold everything.
+const FOLD_AFTER: Duration = Duration::from_secs(1);
+
 pub struct Store {
     path: PathBuf,
     disk: Disk,
@@ -34,6 +38,8 @@ pub struct Store {
     damage: Option<String>,
     /// Why the latest write failed, if it did.
     write_error: Option<String>,
+    /// When the log was last written, unless it has been folded into the file since.
+    logged: Option<UnixTime>,
     changes: u64,
     failed_writes: u64,
 }
@@ -56,6 +62,7 @@ impl Store {
             unwritten: BTreeMap::new(),
             damage: None,
             write_error: None,
+            logged: None,
             changes: 0,
             failed_writes: 0,
         }
@@ -111,6 +118,15 @@ impl Store {
         );
         self.damage = Some(damage);
         Ok(Disk::Open(database))
+    }
+
+    /// Call it several times a second.
+    pub fn fold_log_if_idle(&mut self, now: UnixTime) {
+        let is_due = self.logged.take_if(|logged| now.since(*logged) >= FOLD_AFTER).is_some();
+        if let (true, Disk::Open(database)) = (is_due, &self.disk) {
+            // The log keeps what the file has no room for.
+            let _ = database.fold_log();
+        }
     }
 
     /// Folds the log into the file, and refuses every change from now on.
@@ -193,7 +209,8 @@ impl Store {
         }
     }
 
-    fn write(&mut self, journal: &Journal) -> Result<(), String> {
+    fn write(&mut self, journal: &Journal, now: UnixTime) -> Result<(), String> {
+        self.logged = Some(now);
         let earlier =
             self.unwritten.iter().map(|((kind, key), json)| (*kind, key.as_str(), json.as_deref()));
         let entries =
@@ -303,8 +320,11 @@ impl Transaction<'_> {
 
     /// The changes are on the disk when it returns, or else undone.
     pub fn commit(mut self) -> Result<(), Refusal> {
-        let written =
-            if self.journal.entries.is_empty() { Ok(()) } else { self.store.write(&self.journal) };
+        let written = if self.journal.entries.is_empty() {
+            Ok(())
+        } else {
+            self.store.write(&self.journal, self.now)
+        };
         if let (Err(cause), false) = (&written, self.is_expiry) {
             let name = path_name(&self.store.path);
             let cause =

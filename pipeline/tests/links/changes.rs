@@ -301,7 +301,9 @@ fn a_running_flow_is_its_addresss_new_owners_from_the_next_packet() {
 fn a_storm_of_logins_moves_no_packet_of_the_others_and_spoils_no_measurement() {
     // Three subscribers each offer 24 Mbit/s to a link of 30.
     let plans = subscribers(vec![], Vec::from_iter((10..13).map(|id| site(id, None, 20.0))));
-    for keys in ["rate = '30mbit'", "rate = '30mbit'\nshards = 2"] {
+    for shards in [1, 2] {
+        // The default buffer would grow with each login.
+        let keys = &format!("rate = '30mbit'\nbuffer = '100ms'\nshards = {shards}");
         let [calm, stormy] = [false, true].map(|has_storm| {
             let mut link = VirtualLink::new(tree(keys, &plans));
             for step in 0..6000 {

@@ -47,6 +47,7 @@ impl Engine {
 
     /// Ends what was for a time only. Call it several times a second.
     pub(crate) fn expire_changes(&self) -> Result<(), Refusal> {
+        lock(&self.store).fold_log_if_idle(UnixTime::now());
         self.change(|transaction| {
             transaction.expire();
             Ok(())

@@ -52,8 +52,11 @@ impl FirstSubscribers {
             open.subscribers.as_mut().filter(|settings| settings.start == Start::Open)?;
         let files = settings.file.iter().chain(&settings.network).chain([&store]);
         let bytes: u64 = files.filter_map(|file| Some(fs::metadata(file).ok()?.len())).sum();
-        // A capture waits for weir, so nothing is lost by loading first.
-        let is_capture = |port: &PortConfig| port.device.to_string().contains(",rx_pcap=");
+        // A capture waits for weir, so nothing is lost by loading first. An endless one stands for a wire.
+        let is_capture = |port: &PortConfig| {
+            let device = port.device.to_string();
+            device.contains(",rx_pcap=") && !device.contains(",infinite_rx=1")
+        };
         if bytes <= SHORT_LIST_BYTES || config.ports.values().any(is_capture) {
             return None;
         }

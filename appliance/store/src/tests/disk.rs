@@ -115,6 +115,35 @@ fn no_damage_yields_a_wrong_plan_or_passes_in_silence() {
 }
 
 #[test]
+fn the_log_of_a_crash_is_read_and_damage_to_it_is_told() {
+    let mut isp = Isp::new();
+    for n in 0..4 {
+        isp.edit(&[set(&format!("c{n}"), plan(n + 1, json!({})))]).unwrap();
+    }
+    let (path, log) = (isp.path(), isp.path().with_file_name("store-wal"));
+    let at_crash = [&path, &log].map(|file| fs::read(file).unwrap());
+    isp.store.fold_log_if_idle(isp.now.plus(Duration::from_secs(1)));
+    assert_eq!(fs::metadata(&log).unwrap().len(), 0);
+
+    // The log has a header of 32 bytes, and then each commit is one page behind a header of 24.
+    let page_of = |commit: usize| Some(32 + commit * (24 + 4096) + 100);
+    for (flipped, left, state) in [
+        (None, 4, StoreState::Sound),
+        (page_of(3), 3, StoreState::Sound),
+        (page_of(2), 2, StoreState::Salvaged),
+        (Some(0), 0, StoreState::Salvaged),
+    ] {
+        let mut damaged = at_crash[1].clone();
+        flipped.into_iter().for_each(|at| damaged[at] ^= 0x10);
+        isp.restart(|_| {
+            fs::write(&path, &at_crash[0]).unwrap();
+            fs::write(&log, damaged).unwrap();
+        });
+        assert_eq!((survivors(&isp), isp.store.status().state), (left, state), "{flipped:?}");
+    }
+}
+
+#[test]
 fn a_store_that_is_not_ours_to_write_is_left_alone_and_changes_are_refused() {
     let refusal = |isp: &mut Isp| {
         let refusal = isp.edit(&[set("bo", plan(7, json!({})))]).unwrap_err();
