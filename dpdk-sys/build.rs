@@ -24,7 +24,8 @@ fn build() -> Result<(), Box<dyn Error>> {
     };
 
     let mut shim = cc::Build::new();
-    shim.files(["shim/eal.c", "shim/interrupts.c", "shim/mbuf.c", "shim/port.c", "shim/rss.c"]);
+    let files = ["eal", "fanout", "faults", "interrupts", "mbuf", "port", "rss"];
+    shim.files(files.map(|name| format!("shim/{name}.c")));
     let mut bindings = bindgen::builder().header("shim/shim.h");
     if env::var_os("CARGO_FEATURE_METER_REFERENCE").is_some() {
         shim.file("shim/meter.c");

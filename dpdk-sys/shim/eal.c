@@ -8,7 +8,9 @@
 #include <rte_launch.h>
 #include <rte_log.h>
 #include <rte_pdump.h>
+#include <rte_version.h>
 
+#include "internal.h"
 #include "shim.h"
 
 static weir_log_sink log_sink;
@@ -40,10 +42,27 @@ int weir_eal_init(int argc, char **argv, weir_log_sink sink)
 	FILE *real_stdout = stdout, *real_stderr = stderr;
 	stdout = nowhere;
 	stderr = errors;
+	weir_is_probing = true;
 	int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
+	weir_is_probing = false;
 	stdout = real_stdout;
 	stderr = real_stderr;
 	return result;
+}
+
+bool weir_log_is_warning(void)
+{
+	return rte_log_cur_msg_loglevel() == (int)RTE_LOG_WARNING;
+}
+
+uint32_t weir_dpdk_release(void)
+{
+	return rte_version_year() * 100 + rte_version_month();
+}
+
+const char *weir_driver_folder(void)
+{
+	return RTE_EAL_PMD_PATH;
 }
 
 bool weir_iova_is_physical(void)

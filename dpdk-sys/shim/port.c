@@ -1,15 +1,16 @@
 /* Ports. What to ask of one is decided in Rust; this file only speaks DPDK's structures. */
 #include <dlfcn.h>
 #include <errno.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
 
+#include <rte_dev.h>
 #include <rte_errno.h>
 #include <rte_eth_ring.h>
 #include <rte_ethdev.h>
 #include <rte_ring.h>
 
+#include "internal.h"
 #include "shim.h"
 
 /* i40e hashes by packet type, so asking for IP alone leaves TCP and UDP on one queue. */
@@ -50,19 +51,19 @@ bool weir_driver_is_in_use(const char *driver)
 	return false;
 }
 
-static atomic_bool needs_reset[RTE_MAX_ETHPORTS];
-
-/* A virtual function's driver raises this when the host resets the function. */
-static int note_reset(uint16_t port, enum rte_eth_event_type event __rte_unused,
-		      void *argument __rte_unused, void *result __rte_unused)
+uint32_t weir_ports_of_device(const char *device, uint16_t *found)
 {
-	needs_reset[port] = true;
-	return 0;
-}
-
-bool weir_port_needs_reset(uint16_t port)
-{
-	return needs_reset[port];
+	uint32_t count = 0;
+	uint16_t port;
+	RTE_ETH_FOREACH_DEV(port) {
+		struct rte_eth_dev_info info;
+		if (rte_eth_dev_info_get(port, &info) == 0 && info.device != NULL &&
+		    strcmp(rte_dev_name(info.device), device) == 0) {
+			*found = port;
+			count++;
+		}
+	}
+	return count;
 }
 
 #define TRY(what, call)                \
@@ -77,12 +78,17 @@ bool weir_port_needs_reset(uint16_t port)
 int weir_port_start(uint16_t port, const struct weir_port_setup *setup, struct rte_mempool *pool,
 		    const char **step)
 {
-	uint64_t rss_hf = weir_port_rss_offloads(port) & RSS_WANTED;
-	return weir_port_start_with_rss(port, setup, rss_hf, pool, step);
+	return weir_port_start_with_flags(port, setup, 0, 0, pool, step);
 }
 
 int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
 			     struct rte_mempool *pool, const char **step)
+{
+	return weir_port_start_with_flags(port, setup, rss_hf, 0, pool, step);
+}
+
+int weir_port_start_with_flags(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
+			       uint32_t flags, struct rte_mempool *pool, const char **step)
 {
 	struct rte_eth_dev_info device;
 	TRY("describe itself", rte_eth_dev_info_get(port, &device));
@@ -92,14 +98,18 @@ int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup,
 		.rxmode.mtu = setup->mtu,
 		.rxmode.offloads = setup->rx_chains ? RTE_ETH_RX_OFFLOAD_SCATTER : 0,
 		.txmode.offloads = setup->tx_chains ? RTE_ETH_TX_OFFLOAD_MULTI_SEGS : 0,
+		.intr_conf.rmv = (*device.dev_flags & RTE_ETH_DEV_INTR_RMV) != 0,
 	};
 	if (setup->rss) {
 		/* The key is left to the driver, since NICs differ in its length. */
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-		conf.rx_adv_conf.rss_conf.rss_hf = rss_hf;
+		conf.rx_adv_conf.rss_conf.rss_hf =
+			rss_hf != 0 ? rss_hf : device.flow_type_rss_offloads & RSS_WANTED;
 	}
 	TRY("take its settings",
 	    rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf));
+	if (flags & WEIR_START_SET_MTU)
+		TRY("set its MTU", rte_eth_dev_set_mtu(port, setup->mtu));
 
 	uint16_t rx_descriptors = setup->rx_descriptors, tx_descriptors = setup->tx_descriptors;
 	TRY("size its rings",
@@ -109,7 +119,7 @@ int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup,
 	struct rte_eth_rxconf rx = device.default_rxconf;
 	rx.offloads = conf.rxmode.offloads;
 	/* One full queue must not stall the others. */
-	rx.rx_drop_en |= setup->rx_queues > 1;
+	rx.rx_drop_en |= setup->rx_queues > 1 && !(flags & WEIR_START_NO_RX_DROP);
 	for (uint16_t queue = 0; queue < setup->rx_queues; queue++)
 		TRY("set up a receive queue",
 		    rte_eth_rx_queue_setup(port, queue, rx_descriptors, pool->socket_id, &rx, pool));
@@ -120,20 +130,29 @@ int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup,
 		TRY("set up a transmit queue",
 		    rte_eth_tx_queue_setup(port, queue, tx_descriptors, pool->socket_id, &tx));
 
+	TRY("report faults", weir_port_listen_for_faults(port));
 	TRY("start", rte_eth_dev_start(port));
-	TRY("report resets",
-	    rte_eth_dev_callback_register(port, RTE_ETH_EVENT_INTR_RESET, note_reset, NULL));
 	return 0;
+}
+
+static int turn_pause_off(uint16_t port, bool even_if_off)
+{
+	struct rte_eth_fc_conf pause;
+	int result = rte_eth_dev_flow_ctrl_get(port, &pause);
+	if (result != 0 || (pause.mode == RTE_ETH_FC_NONE && !even_if_off))
+		return result;
+	pause.mode = RTE_ETH_FC_NONE;
+	return rte_eth_dev_flow_ctrl_set(port, &pause);
 }
 
 int weir_port_disable_pause(uint16_t port)
 {
-	struct rte_eth_fc_conf pause;
-	int result = rte_eth_dev_flow_ctrl_get(port, &pause);
-	if (result != 0 || pause.mode == RTE_ETH_FC_NONE)
-		return result;
-	pause.mode = RTE_ETH_FC_NONE;
-	return rte_eth_dev_flow_ctrl_set(port, &pause);
+	return turn_pause_off(port, false);
+}
+
+int weir_port_force_pause_off(uint16_t port)
+{
+	return turn_pause_off(port, true);
 }
 
 bool weir_port_link(uint16_t port, uint32_t *mbit_per_second)
@@ -160,6 +179,26 @@ int weir_port_get_stats(uint16_t port, struct weir_port_stats *stats)
 		.tx_errors = read.oerrors,
 		.no_mbuf = read.rx_nombuf,
 	};
+	return 0;
+}
+
+/* By their names, since DPDK 25.11 has taken them out of `rte_eth_stats`. */
+int weir_port_get_queue_errors(uint16_t port, uint64_t *errors)
+{
+	uint64_t ids[16], values[RTE_DIM(ids)];
+	unsigned int count = 0;
+
+	for (; count < RTE_DIM(ids); count++) {
+		char name[RTE_ETH_XSTATS_NAME_SIZE];
+		snprintf(name, sizeof(name), "rx_q%u_errors", count);
+		if (rte_eth_xstats_get_id_by_name(port, name, &ids[count]) != 0)
+			break;
+	}
+	if (count == 0 || rte_eth_xstats_get_by_id(port, ids, values, count) != (int)count)
+		return -ENOTSUP;
+	*errors = 0;
+	while (count > 0)
+		*errors += values[--count];
 	return 0;
 }
 

@@ -24,10 +24,18 @@ int rte_eth_dev_start(uint16_t port);
 int rte_eth_dev_stop(uint16_t port);
 int rte_eth_dev_close(uint16_t port);
 int rte_eth_promiscuous_enable(uint16_t port);
+int rte_eth_allmulticast_enable(uint16_t port);
+const char *rte_version(void);
 
 typedef void (*weir_log_sink)(bool is_error, const char *text, size_t length);
 
 int weir_eal_init(int argc, char **argv, weir_log_sink sink);
+/** For a sink to ask of the message that it has been given. */
+bool weir_log_is_warning(void);
+/** 2211 for DPDK 22.11. */
+uint32_t weir_dpdk_release(void);
+/** Where the EAL finds its plug-ins. */
+const char *weir_driver_folder(void);
 bool weir_iova_is_physical(void);
 unsigned int weir_max_lcores(void);
 uint64_t weir_cycles(void);
@@ -60,11 +68,21 @@ struct weir_mbuf {
 /** With `dense`, an mbuf may straddle pages, which only a device that does DMA minds. */
 int weir_pool_create(const char *name, uint32_t mbufs, uint32_t cache, uint16_t frame_bytes,
 		     int socket, bool dense, struct rte_mempool **pool);
+/** A pool in the caller's `memory`, which has `weir_mbuf_overhead` and `frame_bytes` for each mbuf.
+ * Only the `first` are made. No device or other process can reach them. */
+int weir_pool_create_in(const char *name, uint32_t mbufs, uint32_t cache, uint16_t frame_bytes,
+			uint8_t *memory, uint32_t first, struct rte_mempool **pool);
+/** The distance from one mbuf to the next in that memory. */
+size_t weir_pool_stride(const struct rte_mempool *pool);
+/** Makes the next `count` mbufs of such a pool, which other threads may be using. */
+void weir_pool_grow(struct rte_mempool *pool, uint8_t *memory, uint32_t count);
 bool weir_pool_can_give(struct rte_mempool *pool, uint32_t count);
 /** The most that one mbuf takes beyond its frame. */
 uint32_t weir_mbuf_overhead(void);
 /** A copy of `bytes`, chained if need be. Null if the pool is empty. */
 struct weir_mbuf *weir_mbuf_from(struct rte_mempool *pool, const uint8_t *bytes, uint32_t length);
+/** Copies the whole frame, however it is chained, to `bytes`, which has room for its length. */
+void weir_mbuf_copy(const struct weir_mbuf *mbuf, uint8_t *bytes);
 void weir_mbufs_free(struct weir_mbuf *const *mbufs, size_t count);
 
 struct weir_descriptor_limits {
@@ -108,6 +126,8 @@ struct weir_port_stats {
 	uint64_t no_mbuf;
 };
 
+/** How many ports the device of this name has made. `port` is the last of them. */
+uint32_t weir_ports_of_device(const char *device, uint16_t *port);
 int weir_port_get_info(uint16_t port, struct weir_port_info *info);
 bool weir_driver_is_in_use(const char *driver);
 /** On failure, `step` names what failed. */
@@ -116,12 +136,34 @@ int weir_port_start(uint16_t port, const struct weir_port_setup *setup, struct r
 /** The same, with `rss_hf` in place of the usual fields if `setup` asks for RSS. */
 int weir_port_start_with_rss(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
 			     struct rte_mempool *pool, const char **step);
+
+/** After configuring, also set the MTU by the driver's call for it. */
+#define WEIR_START_SET_MTU 1
+/** Let a full receive queue hold up the others, where it would otherwise drop. */
+#define WEIR_START_NO_RX_DROP 2
+
+/** The same, with `WEIR_START_*` flags. An `rss_hf` of 0 is the usual fields. */
+int weir_port_start_with_flags(uint16_t port, const struct weir_port_setup *setup, uint64_t rss_hf,
+			       uint32_t flags, struct rte_mempool *pool, const char **step);
+
+#define WEIR_FAULT_RESET 1
+#define WEIR_FAULT_REMOVED 2
+#define WEIR_FAULT_NOT_RECOVERED 3
+
+/** The last `WEIR_FAULT_*` since the start, or 0. After any, the port's queues are dead. */
+uint32_t weir_port_fault(uint16_t port);
+/** Runs the timers of the drivers that the calling thread has started. */
+void weir_run_timers(void);
 /** Whether the driver has asked for a reset since the start. Its queues are then dead. */
 bool weir_port_needs_reset(uint16_t port);
 int weir_port_disable_pause(uint16_t port);
+/** The same, even if pause reads as off. It may restart the link. */
+int weir_port_force_pause_off(uint16_t port);
 /** Whether the link is up. `mbit_per_second` is 0 when unknown. */
 bool weir_port_link(uint16_t port, uint32_t *mbit_per_second);
 int weir_port_get_stats(uint16_t port, struct weir_port_stats *stats);
+/** The sum of the receive queues' error counters. */
+int weir_port_get_queue_errors(uint16_t port, uint64_t *errors);
 uint16_t weir_rx_burst(uint16_t port, uint16_t queue, struct weir_mbuf **mbufs, uint16_t count);
 uint16_t weir_tx_burst(uint16_t port, uint16_t queue, struct weir_mbuf **mbufs, uint16_t count);
 

@@ -7,10 +7,9 @@ use std::{fmt, fs};
 use anyhow::{Result, bail, ensure};
 
 /// The drivers that make ports, by the start of a device's name, and their Debian packages.
-const VIRTUAL_DRIVERS: [(&str, &str); 12] = [
+const VIRTUAL_DRIVERS: [(&str, &str); 11] = [
     ("net_af_packet", "af-packet"),
     ("net_af_xdp", "af-xdp"),
-    ("net_bonding", "bond"),
     ("net_failsafe", "failsafe"),
     ("net_memif", "memif"),
     ("net_null", "null"),
@@ -64,6 +63,12 @@ impl FromStr for Device {
         if let Some(name) = pci_address(name).filter(|_| !text.contains(char::is_control)) {
             return Ok(Self { kind: Kind::Pci, name, arguments });
         }
+        // That driver looks for members that weir has not probed, and lets LACP lapse while idle.
+        ensure!(
+            !name.starts_with("net_bonding"),
+            "weir cannot use DPDK's bonding driver: put a pair of ports into each member of the \
+             bond, and let the routers' LACP pass through"
+        );
         // An interface may be called net_a too, but it has no arguments.
         let is_virtual =
             known_driver(name).is_some() || name.starts_with("net_") && !arguments.is_empty();
@@ -102,6 +107,11 @@ impl Device {
         (self.kind == Kind::Kernel).then_some(&self.name)
     }
 
+    /// The value of one of its driver's arguments.
+    pub fn argument(&self, key: &str) -> Option<&str> {
+        self.arguments.iter().find_map(|argument| argument.strip_prefix(key)?.strip_prefix('='))
+    }
+
     /// Whether hardware may read and write its mbufs.
     pub fn uses_dma(&self) -> bool {
         self.is_pci() || self.kind == Kind::Virtual && self.name.starts_with("net_af_xdp")
@@ -129,8 +139,7 @@ impl Device {
     /// The kernel interface whose link is this device's. Their drivers report "up" regardless.
     pub fn carrier(&self) -> Option<&str> {
         let is_socket = matches!(known_driver(&self.name), Some("af-xdp" | "af-packet"));
-        let named = self.arguments.iter().find_map(|argument| argument.strip_prefix("iface="));
-        self.interface_name().or(named.filter(|_| is_socket))
+        self.interface_name().or(self.argument("iface").filter(|_| is_socket))
     }
 
     /// DPDK's name for its port.
@@ -191,6 +200,12 @@ mod tests {
         {
             assert!(text.parse::<Device>().is_err(), "{text:?}");
         }
+    }
+
+    #[test]
+    fn a_bond_of_dpdks_is_refused_with_what_to_do_instead() {
+        let error = "net_bonding0,mode=4,slave=0000:01:00.0".parse::<Device>().unwrap_err();
+        assert!(error.to_string().contains("each member"), "{error}");
     }
 
     #[test]

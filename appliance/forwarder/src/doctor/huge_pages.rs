@@ -3,7 +3,7 @@
 use super::finding::{Finding, Verdict};
 use super::subject::Subject;
 use super::sysfs::{NODES, list, names, number, text};
-use crate::dpdk::free_huge_page_bytes;
+use crate::dpdk::{DMA_ENTRY_LIMIT, free_huge_page_bytes};
 
 const CHECK: &str = "huge-pages";
 const PAGE: u64 = 2 << 20;
@@ -17,7 +17,21 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
     };
     findings
         .extend(subject.ports().any(|(_, device)| device.is_pci()).then(|| lock_limit(subject)));
+    let has_enough = subject.is_running || free_huge_page_bytes() >= subject.memory_bytes;
+    if !wish.unwrap_or(has_enough) {
+        findings.extend(dma_entries(subject));
+    }
     findings
+}
+
+fn dma_entries(subject: &Subject) -> Option<Finding> {
+    let entries = subject.plan.as_ref()?.eal_settings(subject.config?).dma_entries_lacking()?;
+    let summary =
+        "without huge pages, the IOMMU will not map this many mbufs; use them, or raise its limit";
+    let at_boot = format!("options vfio_iommu_type1 dma_entry_limit={entries}");
+    let finding =
+        Verdict::Failure.on(CHECK, summary).mend(format!("echo {entries} > {DMA_ENTRY_LIMIT}"));
+    Some(finding.mend(format!("echo '{at_boot}' > /etc/modprobe.d/weir.conf")))
 }
 
 /// Of every size. `count` is `nr_hugepages` or `free_hugepages`.

@@ -5,11 +5,11 @@ use std::env;
 use std::process::Command;
 
 use serde_json::Value;
-use weir_files::config::Device;
 
 use super::finding::{Finding, Verdict, quoted};
 use super::subject::Subject;
-use crate::dpdk::device;
+use crate::dpdk::drivers::{Driver, Quirk};
+use crate::dpdk::{device, xdp};
 
 const CHECK: &str = "offloads";
 
@@ -28,6 +28,12 @@ const DEFERRING: &Offloads = &[
     ("generic-segmentation-offload", "gso"),
 ];
 
+/// An XDP socket gets frames before they are merged, but never sees a tag that was taken out.
+const STRIPPING: &Offloads =
+    &[("rx-vlan-offload", "rxvlan"), ("rx-vlan-stag-hw-parse", "rx-vlan-stag-hw-parse")];
+const LEAVING_TAGS_OUT: &Offloads =
+    &[("tx-vlan-offload", "txvlan"), ("tx-vlan-stag-hw-insert", "tx-vlan-stag-hw-insert")];
+
 fn output(words: &[&str]) -> Option<String> {
     // An ordinary user's path leaves out sbin.
     let path = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or("/usr/bin".into()));
@@ -41,8 +47,20 @@ fn ip(words: &[&str]) -> Vec<Value> {
 }
 
 pub(super) fn check(subject: &Subject) -> Vec<Finding> {
-    let ports = subject.ports().filter(|(_, device)| device.interface_name().is_some());
-    let mut findings = Vec::from_iter(ports.flat_map(|(port, device)| check_port(port, device)));
+    let mut findings = Vec::new();
+    for (index, (port, device)) in subject.ports().enumerate() {
+        let Some(name) = device.carrier() else { continue };
+        findings.extend(check_port(port, name, Driver::of_virtual(device).has(Quirk::XdpSockets)));
+        let rx_queues =
+            subject.plan.as_ref().map(|plan| plan.rx_queues(index)).filter(|&count| count > 0);
+        findings.extend(rx_queues.and_then(|count| xdp::unpolled_queues(device, count)).map(
+            |it| {
+                Verdict::Failure
+                    .on("interface", format!("port {port}: {}", it.summary))
+                    .mend(format!("ethtool {} {} {}", it.option, quoted(name), it.setting))
+            },
+        ));
+    }
     findings.extend(unequal_mtus(subject));
     if findings.is_empty() && subject.config.is_some() {
         findings.push(Verdict::Ok.on(CHECK, "no port is a kernel interface"));
@@ -50,10 +68,10 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
     findings
 }
 
-fn check_port(port: &str, device: &Device) -> Vec<Finding> {
-    let (name, mut findings) = (device.name(), Vec::new());
+fn check_port(port: &str, name: &str, is_xdp: bool) -> Vec<Finding> {
+    let mut findings = Vec::new();
     let link = ip(&["address", "show", "dev", name]).pop().unwrap_or_default();
-    if let Err(error) = device::check_present(device) {
+    if let Err(error) = device::check_interface(name) {
         let error = error.to_string();
         let (cause, _) = error.split_once(": ").unwrap_or((&error, ""));
         let finding = Verdict::Failure.on("interface", format!("port {port}: {cause}"));
@@ -63,14 +81,22 @@ fn check_port(port: &str, device: &Device) -> Vec<Finding> {
         findings.push(finding.mend(format!("ip link set {} up", quoted(name))));
     }
     findings.extend(use_by_the_host(port, name, &link));
-    let harm = "merges frames into ones too long to forward";
-    findings.push(offloads(port, (None, name), MERGING, harm));
+    let loses_tags = "keeps VLAN tags apart from their frames, and af_xdp loses them";
+    findings.push(match is_xdp {
+        true => offloads(port, (None, name), STRIPPING, loses_tags),
+        false => {
+            offloads(port, (None, name), MERGING, "merges frames into ones too long to forward")
+        }
+    });
     if link["linkinfo"]["info_kind"] == "veth" {
         let harm = "leaves checksums and segmentation undone, so TCP will not work";
-        findings.push(match peer(&link) {
-            Some((namespace, peer)) => {
-                offloads(port, (namespace.as_deref(), &peer), DEFERRING, harm)
-            }
+        let peer = peer(&link);
+        let peer = peer.as_ref().map(|(namespace, name)| (namespace.as_deref(), name.as_str()));
+        let tags =
+            peer.filter(|_| is_xdp).map(|peer| offloads(port, peer, LEAVING_TAGS_OUT, loses_tags));
+        findings.extend(tags.filter(|finding| finding.verdict != Verdict::Ok));
+        findings.push(match peer {
+            Some(peer) => offloads(port, peer, DEFERRING, harm),
             None => Verdict::Warning
                 .on(
                     CHECK,
@@ -99,7 +125,7 @@ fn use_by_the_host(port: &str, name: &str, link: &Value) -> Vec<Finding> {
 
 fn unequal_mtus(subject: &Subject) -> Vec<Finding> {
     let mtu = |wanted: &str| {
-        let name = subject.ports().find(|(port, _)| *port == wanted)?.1.interface_name()?;
+        let name = subject.ports().find(|(port, _)| *port == wanted)?.1.carrier()?;
         Some((name, ip(&["link", "show", "dev", name]).pop()?["mtu"].as_u64()?))
     };
     let narrower =

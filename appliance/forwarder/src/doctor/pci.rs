@@ -4,13 +4,12 @@ use weir_files::config::Device;
 
 use super::finding::{Finding, Verdict};
 use super::subject::Subject;
-use super::sysfs::{linked, names, text};
+use super::sysfs::{PCI_DEVICES as DEVICES, linked, names, text};
 use crate::dpdk::device;
+use crate::dpdk::drivers::Driver;
 
-const DEVICES: &str = "/sys/bus/pci/devices";
 const GROUPS: &str = "/sys/kernel/iommu_groups";
 const ETHERNET_CLASS: &str = "0x0200";
-/// DPDK shares its NICs with their kernel driver.
 const MELLANOX: &str = "0x15b3";
 /// The drivers that VFIO tolerates in a group that it uses.
 const HARMLESS: [&str; 3] = ["vfio-pci", "pci-stub", "pcieport"];
@@ -19,8 +18,12 @@ fn driver(address: &str) -> Option<String> {
     linked(format!("{DEVICES}/{address}/driver"))
 }
 
-fn is_mellanox(address: &str) -> bool {
-    text(format!("{DEVICES}/{address}/vendor")) == MELLANOX
+/// The kernel's driver, if DPDK shares the NIC with it.
+fn shared_driver(subject: &Subject, address: &str) -> Option<&'static str> {
+    let is_mellanox = text(format!("{DEVICES}/{address}/vendor")) == MELLANOX;
+    // A card of theirs that DPDK does not know is likely a new one.
+    let presumed = is_mellanox.then(|| Driver::named("mlx5_pci"));
+    subject.driver_of(address).map(|(_, driver)| driver).or(presumed)?.kernel_driver()
 }
 
 pub(super) fn check(subject: &Subject) -> Vec<Finding> {
@@ -30,7 +33,8 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
     let nics = Vec::from_iter(subject.ports().filter(|(_, device)| device.is_pci()));
     let addresses = nics.iter().map(|(_, device)| device.name());
     let needs_iommu = |address: &&str| {
-        !is_mellanox(address) && !driver(address).is_some_and(|driver| driver.contains("uio"))
+        shared_driver(subject, address).is_none()
+            && !driver(address).is_some_and(|driver| driver.contains("uio"))
     };
     let behind_iommu = Vec::from_iter(addresses.filter(needs_iommu));
     let mut findings = vec![match behind_iommu[..] {
@@ -39,7 +43,7 @@ pub(super) fn check(subject: &Subject) -> Vec<Finding> {
     }];
     findings.extend(behind_iommu.iter().filter_map(|address| group(address, &behind_iommu)));
     let through_dpdk = subject.ports().filter(|(_, device)| device.interface_name().is_none());
-    findings.extend(through_dpdk.map(|(port, device)| binding(port, device)));
+    findings.extend(through_dpdk.map(|(port, device)| binding(subject, port, device)));
     findings
 }
 
@@ -86,7 +90,7 @@ fn bind(finding: Finding, address: &str, driver: &str) -> Finding {
         .mend(format!("driverctl set-override {address} {driver}  # for every boot"))
 }
 
-fn binding(port: &str, device: &Device) -> Finding {
+fn binding(subject: &Subject, port: &str, device: &Device) -> Finding {
     let found = |verdict: Verdict, text: &str| verdict.on("driver", format!("port {port}: {text}"));
     let Some(address) = device.pci_address() else {
         return match device::check_present(device) {
@@ -100,8 +104,8 @@ fn binding(port: &str, device: &Device) -> Finding {
     }
     let driver = driver(address).unwrap_or("no driver".into());
     let text = format!("{address} is bound to {driver}");
-    if is_mellanox(address) && !driver.starts_with("mlx") {
-        bind(found(Verdict::Failure, &text), address, "mlx5_core")
+    if let Some(shared) = shared_driver(subject, address).filter(|&shared| shared != driver) {
+        bind(found(Verdict::Failure, &text), address, shared)
     } else if device::check_present(device).is_err() {
         bind(found(Verdict::Failure, &text), address, "vfio-pci")
     } else if driver.contains("uio") {

@@ -1,12 +1,15 @@
 //! What is being examined: a configuration's needs, or without one, any weir's.
 
+use std::cell::OnceCell;
 use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
 use weir_files::config::Config;
 use weir_files::config::Device;
 
-use crate::dpdk::device;
+use super::sysfs::{PCI_DEVICES, text};
+use crate::dpdk::drivers::Driver;
+use crate::dpdk::{Plugins, device};
 use crate::engine::Plan;
 
 const MIB: u64 = 1 << 20;
@@ -21,6 +24,8 @@ pub(super) struct Subject<'a> {
     pub(super) memory_bytes: u64,
     /// If so, it already has the memory that it needs.
     pub(super) is_running: bool,
+    pub(super) plan: Option<Plan>,
+    plugins: OnceCell<Plugins>,
 }
 
 impl<'a> Subject<'a> {
@@ -31,14 +36,18 @@ impl<'a> Subject<'a> {
                 cpus: vec![],
                 memory_bytes: TYPICAL_BYTES,
                 is_running: false,
+                plan: None,
+                plugins: OnceCell::new(),
             });
         };
         let plan = Plan::new(own)?;
         Ok(Self {
             config,
             cpus: plan.cpus().into(),
-            memory_bytes: plan.huge_page_bytes(own),
+            memory_bytes: plan.eal_settings(own).huge_page_bytes(),
             is_running: UnixStream::connect(own.control.path()).is_ok(),
+            plan: Some(plan),
+            plugins: OnceCell::new(),
         })
     }
 
@@ -46,6 +55,23 @@ impl<'a> Subject<'a> {
     pub(super) fn ports(&self) -> impl Iterator<Item = (&'a str, &'a Device)> {
         let ports = self.config.into_iter().flat_map(|config| &config.ports);
         ports.map(|(name, port)| (name.as_str(), &port.device))
+    }
+
+    pub(super) fn pci_id(address: &str) -> Option<[u16; 4]> {
+        let [vendor, device, subsystem_vendor, subsystem_device] =
+            ["vendor", "device", "subsystem_vendor", "subsystem_device"].map(|file| {
+                let text = text(format!("{PCI_DEVICES}/{address}/{file}"));
+                u16::from_str_radix(text.trim_start_matches("0x"), 16).ok()
+            });
+        Some([vendor?, device?, subsystem_vendor.unwrap_or(0), subsystem_device.unwrap_or(0)])
+    }
+
+    /// The name of DPDK's driver for a PCI device, and what weir knows of it.
+    pub(super) fn driver_of(&self, address: &str) -> Option<(&str, &'static Driver)> {
+        let id = Self::pci_id(address)?;
+        let names = self.plugins.get_or_init(Plugins::installed).drivers_of(id);
+        // A driver for special uses may claim the same card, as ice_dcf does iavf's.
+        names.map(|name| (name, Driver::named(name))).min_by_key(|(_, it)| it.names.is_empty())
     }
 
     pub(super) fn names_cores(&self) -> bool {

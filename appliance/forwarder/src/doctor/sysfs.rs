@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 pub(super) const CPUS: &str = "/sys/devices/system/cpu";
+pub(super) const PCI_DEVICES: &str = "/sys/bus/pci/devices";
 pub(super) const NODES: &str = "/sys/devices/system/node";
 
 pub(super) fn text(path: impl AsRef<Path>) -> String {

@@ -6,11 +6,12 @@ use std::{fs, io};
 use anyhow::{Context, Result, bail, ensure};
 use weir_files::config::Device;
 
+use super::drivers::{Driver, Quirk};
 use super::interface::{self, Interface};
 use super::{host, packet_ring};
 
-/// Kernel drivers that leave a NIC to DPDK, or share it.
-const PCI_DRIVERS: [&str; 5] = ["vfio-pci", "uio_pci_generic", "igb_uio", "mlx5_core", "mlx4_core"];
+/// Kernel drivers that leave a NIC to DPDK.
+const PCI_DRIVERS: [&str; 3] = ["vfio-pci", "uio_pci_generic", "igb_uio"];
 
 fn sysfs(device: &Device) -> Option<PathBuf> {
     let pci = device.pci_address().map(|address| format!("/sys/bus/pci/devices/{address}"));
@@ -27,6 +28,11 @@ pub(crate) fn check_present(device: &Device) -> Result<()> {
     if device.is_pci() { check_pci(device) } else { interface(device).and(device.check_files()) }
 }
 
+/// Fails unless it exists, is Ethernet, and is up.
+pub(crate) fn check_interface(name: &str) -> Result<()> {
+    Interface::find(name).map(drop)
+}
+
 /// Sets a kernel interface up. If that fails, opening it will say what is wrong.
 pub(crate) fn raise_interface(device: &Device) {
     let _ = device.carrier().map(|name| interface::set_up(name, true));
@@ -37,6 +43,20 @@ fn linked(device: &Device, link: &str) -> Option<String> {
     Some(fs::read_link(sysfs(device)?.join(link)).ok()?.file_name()?.to_str()?.to_owned())
 }
 
+/// Whether VFIO maps memory for it.
+pub(super) fn is_behind_iommu(device: &Device) -> bool {
+    let group = sysfs(device).and_then(|at| fs::read_to_string(at.join("iommu_group/name")).ok());
+    device.is_pci()
+        && linked(device, "driver").is_some_and(|driver| driver == "vfio-pci")
+        && group.is_none_or(|name| name.trim() != "vfio-noiommu")
+}
+
+/// Whether its mbufs are read and written only by this process.
+pub(super) fn leaves_mbufs_private(device: &Device) -> bool {
+    Driver::of_virtual(device).has(Quirk::PrivateMbufs)
+        && device.argument("zero-copy").is_none_or(|value| value == "no")
+}
+
 fn check_pci(device: &Device) -> Result<()> {
     let address = device.name();
     ensure!(
@@ -45,7 +65,7 @@ fn check_pci(device: &Device) -> Result<()> {
     );
     let driver = linked(device, "driver").unwrap_or_else(|| "no driver".to_owned());
     ensure!(
-        PCI_DRIVERS.contains(&driver.as_str()),
+        PCI_DRIVERS.contains(&driver.as_str()) || Driver::can_share_with(&driver),
         "{address} is bound to {driver}, so DPDK cannot use it: run `modprobe vfio-pci && \
              dpdk-devbind.py --bind=vfio-pci {address}`"
     );

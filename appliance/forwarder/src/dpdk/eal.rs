@@ -1,6 +1,6 @@
 //! DPDK's runtime, the EAL: started once in a process, and cleaned up after its last user.
 
-use std::ffi::{CString, c_int, c_void};
+use std::ffi::{CStr, CString, c_int, c_void};
 use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -11,7 +11,7 @@ use super::clock::Clock;
 use super::eal_arguments::{EalSettings, lcore_of};
 use super::interrupts::stop_interrupt_thread;
 use super::log::{self, checked};
-use super::memory::{Memory, Pages, Supply};
+use super::memory::{Memory, Pages};
 use super::runtime_files::Prefix;
 use super::{device, host};
 
@@ -50,13 +50,7 @@ impl Eal {
 
         let prefix = Prefix::lock(settings.file_prefix.as_deref())?;
         let demand = settings.demand();
-        let can_share = host::is_root() && prefix.has_folder();
-        let supply = Supply {
-            huge: host::free_huge_page_bytes(),
-            shareable_huge: if can_share { host::free_mounted_huge_page_bytes() } else { 0 },
-            ordinary: host::available_memory_bytes(),
-            ordinary_page: host::page_bytes().into(),
-        };
+        let supply = settings.supply(host::is_root() && prefix.has_folder());
         let memory = Memory::choose(&demand, &supply, settings.hugepages)?;
 
         let control_cpus = settings.control_cpus(&allowed);
@@ -87,6 +81,11 @@ impl Eal {
 
     pub(crate) fn clock(&self) -> Clock {
         self.0.clock
+    }
+
+    /// How much DPDK has, and of which kind.
+    pub(crate) fn memory(&self) -> String {
+        self.0.memory.to_string()
     }
 
     /// One line for the log: the memory that was chosen, and which of DPDK's tools can attach.
@@ -128,6 +127,11 @@ impl Eal {
             .context("a packet core did not start: remove core options from eal_args")?;
         Ok(CoreThread { eal: ManuallyDrop::new(self.clone()), index_in_cpus })
     }
+}
+
+pub(crate) fn dpdk_version() -> String {
+    // SAFETY: it returns a static string, and needs no EAL.
+    unsafe { CStr::from_ptr(dpdk_sys::rte_version()) }.to_string_lossy().into_owned()
 }
 
 fn initialise(arguments: Vec<String>, settings: &EalSettings) -> Result<()> {

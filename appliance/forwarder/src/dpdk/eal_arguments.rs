@@ -3,9 +3,11 @@
 use anyhow::{Result, bail, ensure};
 use weir_files::config::Device;
 
-use super::device;
-use super::memory::{Demand, MIB, Memory, Pages, mbuf_room};
-use super::packet_ring;
+use super::memory::{DMA_ENTRY_LIMIT, Demand, MIB, Memory, Pages, Supply, mbuf_room};
+use super::{device, host, packet_ring};
+
+/// From this release on, DPDK has VFIO map each page by itself.
+const MAPS_PAGES_SINGLY: u32 = 2307;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EalSettings {
@@ -44,7 +46,27 @@ impl EalSettings {
             mbuf_bytes: u32::from(room) + overhead,
             devices: self.devices.len(),
             dma: self.devices.iter().any(Device::uses_dma),
+            private: self.devices.iter().all(device::leaves_mbufs_private),
         }
+    }
+
+    /// `can_share` says whether DPDK's tools could attach.
+    pub(super) fn supply(&self, can_share: bool) -> Supply {
+        // SAFETY: it returns a constant.
+        let pages_count = unsafe { dpdk_sys::weir_dpdk_release() } >= MAPS_PAGES_SINGLY
+            && self.devices.iter().any(device::is_behind_iommu);
+        Supply {
+            huge: host::free_huge_page_bytes(),
+            shareable_huge: if can_share { host::free_mounted_huge_page_bytes() } else { 0 },
+            ordinary: host::available_memory_bytes(),
+            ordinary_page: host::page_bytes().into(),
+            dma_entries: host::read_number(DMA_ENTRY_LIMIT).filter(|_| pages_count),
+        }
+    }
+
+    /// The `dma_entry_limit` that a start without huge pages would need, if the host's is lower.
+    pub(crate) fn dma_entries_lacking(&self) -> Option<u64> {
+        self.demand().dma_entries_lacking(&self.supply(false))
     }
 
     /// What DPDK will take, on 2 MiB pages.
@@ -98,15 +120,21 @@ impl EalSettings {
             format!("--file-prefix={prefix}"),
         ];
         // Huge pages are taken as they are needed, on the node that needs them.
-        let megabytes = (memory.bytes / MIB).to_string();
+        let bytes = match memory.pages {
+            Pages::OrdinaryPrivate => self.demand().bytes_beside_mbufs(),
+            _ => memory.bytes,
+        };
+        let megabytes = bytes.div_ceil(MIB).to_string();
         let mut flags = match memory.pages {
             Pages::SharedHuge => vec![],
             Pages::PrivateHuge => vec!["--in-memory"],
-            Pages::Ordinary => vec!["--no-huge", "--no-shconf", "-m", &megabytes],
+            Pages::Ordinary | Pages::OrdinaryPrivate => {
+                vec!["--no-huge", "--no-shconf", "-m", &megabytes]
+            }
         };
         // virtio-user can hand its peer only eight files.
         let is_virtio_user = |device: &Device| device.name().contains("virtio_user");
-        if memory.pages != Pages::Ordinary && self.devices.iter().any(is_virtio_user) {
+        if memory.pages.are_huge() && self.devices.iter().any(is_virtio_user) {
             flags.push("--single-file-segments");
         }
         if !self.devices.iter().any(Device::is_pci) {

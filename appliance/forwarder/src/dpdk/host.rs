@@ -26,7 +26,7 @@ pub(super) fn attainable_cpus() -> Vec<usize> {
     asked.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(allowed_cpus)
 }
 
-pub(super) fn run_on(cpus: &[usize]) -> io::Result<()> {
+pub(crate) fn run_on(cpus: &[usize]) -> io::Result<()> {
     // SAFETY: a zeroed set is valid, its size is passed, and `CPU_SET` checks its index.
     let result = unsafe {
         let mut set: libc::cpu_set_t = mem::zeroed();

@@ -13,7 +13,7 @@ fn is_huge(layout: Layout) -> bool {
 }
 
 /// Zeroed memory on a huge-page boundary, or null.
-fn map(size: usize) -> *mut u8 {
+pub(super) fn map(size: usize) -> *mut u8 {
     let size = size.next_multiple_of(HUGE_PAGE);
     let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
     // SAFETY: the mapping is new, and only its own slack on either side is unmapped.

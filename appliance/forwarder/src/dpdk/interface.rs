@@ -1,5 +1,6 @@
 //! A kernel network interface. It is asked by ioctl, since sysfs may show another namespace's.
 
+use std::collections::BTreeSet;
 use std::ffi::{c_char, c_int, c_short};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
@@ -9,6 +10,14 @@ use anyhow::{Result, bail, ensure};
 
 /// An Ethernet header and two tags.
 pub(super) const HEADER_BYTES: u32 = 22;
+
+// From linux/ethtool.h.
+const ETHTOOL_GFLAGS: u32 = 0x25;
+const ETHTOOL_GGRO: u32 = 0x2b;
+const ETHTOOL_GRXFHINDIR: u32 = 0x38;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+const ETH_FLAG_LRO: u32 = 1 << 15;
 
 #[derive(Clone, Debug)]
 pub(super) struct Interface {
@@ -76,17 +85,41 @@ impl Interface {
         Ok(interface)
     }
 
+    /// `words` are one of ethtool's structures, which begins with the command.
+    fn ethtool(&self, words: &mut [u32]) -> bool {
+        let data = words.as_mut_ptr().cast();
+        ask(&self.name, libc::SIOCETHTOOL, |request| request.ifr_ifru.ifru_data = data).is_ok()
+    }
+
+    fn ethtool_value(&self, command: u32) -> u32 {
+        let mut value = [command, 0];
+        if self.ethtool(&mut value) { value[1] } else { 0 }
+    }
+
     /// Whether the kernel or the NIC joins received frames (GRO, LRO) into ones too long to send.
     pub(super) fn merges_frames(&self) -> bool {
-        const GET_GRO: u32 = 0x2b;
-        const GET_FLAGS: u32 = 0x25;
-        const FLAG_LRO: u32 = 1 << 15;
-        let ethtool = |command| {
-            let mut value = [command, 0];
-            let data = value.as_mut_ptr().cast();
-            let reply = ask(&self.name, libc::SIOCETHTOOL, |to| to.ifr_ifru.ifru_data = data);
-            reply.map_or(0, |_| value[1])
-        };
-        ethtool(GET_GRO) != 0 || ethtool(GET_FLAGS) & FLAG_LRO != 0
+        self.ethtool_value(ETHTOOL_GGRO) != 0
+            || self.ethtool_value(ETHTOOL_GFLAGS) & ETH_FLAG_LRO != 0
+    }
+
+    pub(super) fn strips_tags(&self) -> bool {
+        self.ethtool_value(ETHTOOL_GFLAGS) & ETH_FLAG_RXVLAN != 0
+    }
+
+    /// The receive queues that may get frames: those in its RSS table, or without one, all.
+    pub(super) fn busy_queues(&self) -> BTreeSet<u32> {
+        // Asked for no entries, the kernel says how many there are.
+        let mut size = [ETHTOOL_GRXFHINDIR, 0];
+        if self.ethtool(&mut size) && size[1] > 0 {
+            let mut table = size.to_vec();
+            table.resize(2 + size[1] as usize, 0);
+            if self.ethtool(&mut table) {
+                return table.drain(2..).collect();
+            }
+        }
+        let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+        self.ethtool(&mut channels);
+        let [.., rx, _tx, _other, combined] = channels;
+        (0..(rx + combined).max(1)).collect()
     }
 }

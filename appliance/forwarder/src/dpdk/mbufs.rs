@@ -57,6 +57,13 @@ impl Mbufs {
         }
     }
 
+    /// Replaces `bytes` with the whole frame, of which `head` gives only the first segment.
+    pub(crate) fn copy(&self, frame: Handle, bytes: &mut Vec<u8>) {
+        bytes.resize(self.length(frame) as usize, 0);
+        // SAFETY: the handle is a live mbuf, and `bytes` is as long as its frame.
+        unsafe { dpdk_sys::weir_mbuf_copy(address(frame), bytes.as_mut_ptr()) }
+    }
+
     /// Gives the frames back to their pools.
     #[inline]
     pub(crate) fn free(&mut self, frames: &[Handle]) {

@@ -5,6 +5,7 @@ use std::fmt;
 use anyhow::{Result, bail, ensure};
 
 pub(super) const MIB: u64 = 1 << 20;
+pub(crate) const DMA_ENTRY_LIMIT: &str = "/sys/module/vfio_iommu_type1/parameters/dma_entry_limit";
 /// For descriptor rings, drivers' tables and a capture's own pool.
 const BASE_BYTES: u64 = 64 * MIB;
 const BYTES_PER_DEVICE: u64 = 8 * MIB;
@@ -22,6 +23,8 @@ pub(super) struct Demand {
     pub(super) devices: usize,
     /// If so, no mbuf may straddle two pages.
     pub(super) dma: bool,
+    /// No device or other process reaches into the mbufs, so they need not be in DPDK's memory.
+    pub(super) private: bool,
 }
 
 impl Demand {
@@ -32,9 +35,18 @@ impl Demand {
             0 => mbufs * each.next_multiple_of(page),
             per_page => mbufs.div_ceil(per_page) * page,
         };
-        let free_list = (mbufs + 1).next_power_of_two() * 8;
-        let rest = BASE_BYTES + self.devices as u64 * BYTES_PER_DEVICE;
-        (pool + free_list + rest).next_multiple_of(2 * MIB)
+        (pool + self.bytes_beside_mbufs()).next_multiple_of(2 * MIB)
+    }
+
+    pub(super) fn bytes_beside_mbufs(&self) -> u64 {
+        let free_list = (u64::from(self.mbufs) + 1).next_power_of_two() * 8;
+        free_list + BASE_BYTES + self.devices as u64 * BYTES_PER_DEVICE
+    }
+
+    /// The `dma_entry_limit` that ordinary pages would need, if the host's is lower.
+    pub(super) fn dma_entries_lacking(&self, supply: &Supply) -> Option<u64> {
+        let pages = self.bytes_on_pages_of(supply.ordinary_page) / supply.ordinary_page;
+        supply.dma_entries.is_some_and(|limit| pages > limit).then_some(pages)
     }
 }
 
@@ -45,6 +57,8 @@ pub(super) struct Supply {
     pub(super) shareable_huge: u64,
     pub(super) ordinary: u64,
     pub(super) ordinary_page: u64,
+    /// How many ordinary pages the IOMMU will map, if each counts.
+    pub(super) dma_entries: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +67,14 @@ pub(super) enum Pages {
     SharedHuge,
     PrivateHuge,
     Ordinary,
+    /// Ordinary, with the mbufs in weir's own memory.
+    OrdinaryPrivate,
+}
+
+impl Pages {
+    pub(super) fn are_huge(self) -> bool {
+        matches!(self, Self::SharedHuge | Self::PrivateHuge)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,13 +110,22 @@ impl Memory {
             bytes / MIB,
             supply.ordinary / MIB,
         );
-        Ok(Self { pages: Pages::Ordinary, bytes })
+        if let Some(entries) = demand.dma_entries_lacking(supply) {
+            bail!(
+                "{mbufs} mbufs are too many for the IOMMU to map without huge pages: reserve those \
+                 as `weir doctor` advises, or run `echo {entries} > {DMA_ENTRY_LIMIT}`"
+            );
+        }
+        Ok(Self {
+            pages: if demand.private { Pages::OrdinaryPrivate } else { Pages::Ordinary },
+            bytes,
+        })
     }
 }
 
 impl fmt::Display for Memory {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let pages = if self.pages == Pages::Ordinary { "ordinary" } else { "huge" };
+        let pages = if self.pages.are_huge() { "huge" } else { "ordinary" };
         write!(out, "{} MiB of {pages} pages", self.bytes / MIB)
     }
 }
@@ -103,11 +134,18 @@ impl fmt::Display for Memory {
 mod tests {
     use super::*;
 
-    const DEMAND: Demand = Demand { mbufs: 65_535, mbuf_bytes: 2560, devices: 2, dma: false };
+    const DEMAND: Demand =
+        Demand { mbufs: 65_535, mbuf_bytes: 2560, devices: 2, dma: false, private: false };
 
     fn choose(demand: &Demand, huge: u64, shareable: u64, wish: Option<bool>) -> Result<Memory> {
         let (huge, shareable_huge) = (huge * MIB, shareable * MIB);
-        let supply = Supply { huge, shareable_huge, ordinary: 1024 * MIB, ordinary_page: 4096 };
+        let supply = Supply {
+            huge,
+            shareable_huge,
+            ordinary: 1024 * MIB,
+            ordinary_page: 4096,
+            dma_entries: None,
+        };
         Memory::choose(demand, &supply, wish)
     }
 
@@ -129,6 +167,23 @@ mod tests {
     fn dma_on_ordinary_pages_takes_a_page_for_each_mbuf() {
         let memory = choose(&Demand { dma: true, ..DEMAND }, 0, 0, None).unwrap();
         assert_eq!(memory.bytes, (256 + 82) * MIB);
+    }
+
+    #[test]
+    fn ordinary_pages_must_be_few_enough_for_the_iommu() {
+        // 65,535 entries map a page less than 256 MiB. 82 MiB go to the rest, and a page to an mbuf.
+        let supply = |huge| Supply {
+            huge,
+            shareable_huge: 0,
+            ordinary: u64::MAX,
+            ordinary_page: 4096,
+            dma_entries: Some(65_535),
+        };
+        let demand = |mbufs| Demand { mbufs, dma: true, ..DEMAND };
+        assert!(Memory::choose(&demand(44_000), &supply(0), None).is_ok());
+        let error = Memory::choose(&demand(65_535), &supply(0), None).unwrap_err().to_string();
+        assert!(error.contains(&format!("echo {} > /sys", 338 * 256)), "{error}");
+        assert!(Memory::choose(&demand(65_535), &supply(u64::MAX), None).is_ok());
     }
 
     #[test]

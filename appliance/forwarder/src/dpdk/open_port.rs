@@ -5,12 +5,13 @@ use std::ptr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use dpdk_sys::weir_port_setup;
 use weir_pipeline::BURST;
 
+use super::drivers::Driver;
 use super::interrupts::stop_interrupt_thread;
 use super::log::{self, checked};
 use super::pool::{Pool, unique_name};
+use super::port_plan::PortPlan;
 use super::rss::{Method, Outcome, RssAddress};
 
 /// One direction between two ring ports.
@@ -60,35 +61,42 @@ impl Open {
     /// Starts it with RSS on one address, or failing that as [`Self::start`] does.
     pub(super) fn start_hashing(
         &self,
-        setup: &weir_port_setup,
-        driver: &str,
+        plan: &PortPlan,
+        driver: &Driver,
         address: RssAddress,
     ) -> Result<Outcome> {
         // SAFETY: the port exists.
         let method = address.method(driver, unsafe { dpdk_sys::weir_port_rss_offloads(self.id) });
-        if let Some(Method::HashFunctions(rss_hf)) = method {
-            let (pool, mut step) = (self.pool.raw(), c"".as_ptr());
-            // SAFETY: the port exists and holds the pool, and the pointers outlive the call.
-            if unsafe {
-                dpdk_sys::weir_port_start_with_rss(self.id, setup, rss_hf, pool, &mut step)
-            } == 0
-            {
-                return Ok(Outcome::Address(address));
-            }
+        if let Some(Method::HashFunctions(rss_hf)) = method
+            && self.start_with_rss(plan, rss_hf).is_ok()
+        {
+            return Ok(Outcome::Address(address));
         }
-        self.start(setup)?;
+        self.start(plan)?;
         let Some(Method::FlowRules(side)) = method else { return Ok(Outcome::Flow(address)) };
         // SAFETY: the port is started, and its driver frees the rules when it closes.
         Ok(Outcome::of_rules(address, unsafe { dpdk_sys::weir_port_add_rss_rules(self.id, side) }))
     }
 
-    pub(super) fn start(&self, setup: &weir_port_setup) -> Result<()> {
+    pub(super) fn start(&self, plan: &PortPlan) -> Result<()> {
+        self.start_with_rss(plan, 0)
+    }
+
+    /// An `rss_hf` of 0 is the usual fields.
+    fn start_with_rss(&self, PortPlan { setup, flags, .. }: &PortPlan, rss_hf: u64) -> Result<()> {
         log::take_quote();
         let mut step = c"".as_ptr();
         // SAFETY: the port exists and holds the pool, and `step` is always a static string.
         let (result, step) = unsafe {
             (
-                dpdk_sys::weir_port_start(self.id, setup, self.pool.raw(), &mut step),
+                dpdk_sys::weir_port_start_with_flags(
+                    self.id,
+                    setup,
+                    rss_hf,
+                    *flags,
+                    self.pool.raw(),
+                    &mut step,
+                ),
                 CStr::from_ptr(step),
             )
         };

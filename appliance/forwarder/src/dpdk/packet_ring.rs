@@ -6,11 +6,11 @@
 //! tag's real type, a cut-off frame, and a full transmit ring, on which it would block.
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
-use std::{fs, io, mem, ptr};
+use std::{fs, io, mem, ptr, thread};
 
 use anyhow::{Context, Result};
 use libc::{SOL_PACKET, tpacket2_hdr};
@@ -149,6 +149,8 @@ impl PacketRings {
         let (theirs, address) = find_driver_socket(&interface, bytes)
             .context("the af_packet driver's socket was not found: check that /proc is mounted")?;
         let socket = plain_socket(&interface, receives)?;
+        // SAFETY: the driver keeps its socket open.
+        let replaced = unsafe { BorrowedFd::borrow_raw(theirs) }.try_clone_to_owned()?;
         let (access, kind) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
         // SAFETY: the mapping and the descriptor are idle, and are replaced by their like.
@@ -159,6 +161,9 @@ impl PacketRings {
             }
             succeeded(libc::dup3(socket.as_raw_fd(), theirs, libc::O_CLOEXEC))?;
         }
+        // The last close of a packet socket sleeps for tens of milliseconds. If no thread can be
+        // had, it is closed here.
+        let _ = thread::Builder::new().name("weir-close".into()).spawn(|| drop(replaced));
         let (missed, cut_off, refused, saw_unfinished_checksum) = Default::default();
         Ok(Self {
             interface,

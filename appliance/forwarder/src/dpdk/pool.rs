@@ -10,12 +10,14 @@ use weir_pipeline::Handle;
 
 use super::eal::Eal;
 use super::log::{self, checked};
-use super::memory::mbuf_room;
+use super::memory::{Pages, mbuf_room};
+use super::pool_growth::Growth;
 
 /// DPDK's limit for each core's cache. A cache may hold half as much again.
 const MAX_CACHE: u32 = 512;
 
-/// Clones share the one pool.
+/// Clones share the one pool. It is never freed, as DPDK would first zero all of it, which would
+/// lengthen every restart. Its memory goes with the process.
 #[derive(Clone)]
 pub(crate) struct Pool(Arc<Mempool>);
 
@@ -23,6 +25,8 @@ struct Mempool {
     raw: *mut dpdk_sys::rte_mempool,
     size: u32,
     frame_bytes: u16,
+    /// Before the EAL, so that it stops first.
+    growth: Option<Growth>,
     _eal: Eal,
 }
 
@@ -49,8 +53,8 @@ impl Pool {
         ensure!(mbufs > 0, "a pool cannot be empty: raise mbufs under [dpdk]");
         let frame_bytes = mbuf_room(frame_bytes.max(eal.0.min_frame_bytes));
         let (name, cache, dense) = (unique_name()?, MAX_CACHE.min(mbufs / 16), !eal.0.uses_dma);
-        let mut raw = ptr::null_mut();
-        let mut create = |socket| {
+        let in_dpdk = |socket| {
+            let mut raw = ptr::null_mut();
             // SAFETY: the EAL is running, and both pointers outlive the call.
             checked(unsafe {
                 dpdk_sys::weir_pool_create(
@@ -63,10 +67,26 @@ impl Pool {
                     &mut raw,
                 )
             })
+            .map(|_| (raw, None))
         };
-        let on_node = socket.is_some_and(|node| create(node.cast_signed()).is_ok());
-        match if on_node { Ok(0) } else { create(-1) } {
-            Ok(_) => {}
+        let created = if eal.0.memory.pages == Pages::OrdinaryPrivate {
+            // SAFETY: the EAL is running, and the pool keeps it so until the growth is dropped.
+            unsafe { Growth::start(&name, mbufs, cache, frame_bytes, socket) }
+                .map(|(raw, growth)| (raw, Some(growth)))
+        } else if let Some(Ok(on_node)) = socket.map(|node| in_dpdk(node.cast_signed())) {
+            Ok(on_node)
+        } else {
+            in_dpdk(-1).inspect(|_| {
+                if let Some(node) = socket.filter(|&node| node > 0) {
+                    tracing::warn!(
+                        numa_node = node,
+                        "the mbufs are not on NUMA node {node}, which is slower: reserve huge pages there"
+                    );
+                }
+            })
+        };
+        let (raw, growth) = match created {
+            Ok(created) => created,
             Err(error) if error.raw_os_error() == Some(libc::ENOTSUP) => {
                 bail!(
                     "DPDK has no pool driver: install it (Debian: `apt install 'librte-mempool-ring*'`)"
@@ -78,14 +98,8 @@ impl Pool {
                 eal.0.memory,
                 log::take_quote()
             ),
-        }
-        if let Some(node) = socket.filter(|&node| !on_node && node > 0) {
-            tracing::warn!(
-                numa_node = node,
-                "the mbufs are not on NUMA node {node}, which is slower: reserve huge pages there"
-            );
-        }
-        Ok(Self(Arc::new(Mempool { raw, size: mbufs, frame_bytes, _eal: eal.clone() })))
+        };
+        Ok(Self(Arc::new(Mempool { raw, size: mbufs, frame_bytes, growth, _eal: eal.clone() })))
     }
 
     pub(crate) fn size(&self) -> u32 {
@@ -95,7 +109,10 @@ impl Pool {
     /// It walks every core's cache, so it is not for the per-packet path.
     pub(crate) fn available(&self) -> u32 {
         // SAFETY: the pool is alive.
-        unsafe { dpdk_sys::rte_mempool_avail_count(self.0.raw) }
+        let count = || unsafe { dpdk_sys::rte_mempool_avail_count(self.0.raw) };
+        let available =
+            self.0.growth.as_ref().map_or_else(count, |growth| growth.with_unmade(count));
+        available.min(self.0.size)
     }
 
     /// Whether this core could take `count` mbufs now.
@@ -120,12 +137,5 @@ impl Pool {
 
     pub(super) fn raw(&self) -> *mut dpdk_sys::rte_mempool {
         self.0.raw
-    }
-}
-
-impl Drop for Mempool {
-    fn drop(&mut self) {
-        // SAFETY: every port that receives into the pool holds it, so none is left.
-        unsafe { dpdk_sys::rte_mempool_free(self.raw) }
     }
 }

@@ -1,9 +1,13 @@
 //! What to ask of a port, given what its driver can do.
 
 use anyhow::{Result, ensure};
-use dpdk_sys::{weir_descriptor_limits, weir_port_info, weir_port_setup};
+use dpdk_sys::{
+    WEIR_START_NO_RX_DROP, WEIR_START_SET_MTU, weir_descriptor_limits, weir_port_info,
+    weir_port_setup,
+};
 use weir_pipeline::FrameSizes;
 
+use super::drivers::{Driver, Quirk};
 use super::interface::HEADER_BYTES;
 use super::rss::RssAddress;
 
@@ -18,15 +22,10 @@ const SHORTEST_ON_HARDWARE: u32 = 17;
 const LONGEST_IN_SOFTWARE: u32 = 16_128;
 /// For a direction that is not used. Not every driver starts without a queue.
 const IDLE_DESCRIPTORS: u16 = 128;
-
-/// These drivers carry any frame and any chain, whatever MTU they report.
-const WITHOUT_MTU: [&str; 6] =
-    ["net_af_packet", "net_memif", "net_null", "net_pcap", "net_ring", "net_vhost"];
-/// These drivers need as many receive as transmit queues.
-const PAIRED_QUEUES: [&str; 5] =
-    ["net_af_xdp", "net_ring", "net_tap", "net_virtio", "net_virtio_user"];
-/// The peer decides how many queues work, and frames sent on the others would never leave.
-const ONE_QUEUE: [&str; 2] = ["net_memif", "net_vhost"];
+/// More than any driver's headers take in an mbuf. virtio's 30 bytes are the most.
+const MOST_OVERHEAD: u32 = 32;
+/// IPv4's least (RFC 791).
+const LEAST_MTU: u16 = 68;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct PortSettings {
@@ -41,6 +40,14 @@ pub(crate) struct PortSettings {
     pub(crate) rss_address: Option<RssAddress>,
 }
 
+#[derive(Debug)]
+pub(super) struct PortPlan {
+    pub(super) setup: weir_port_setup,
+    /// `WEIR_START_*`.
+    pub(super) flags: u32,
+    pub(super) limits: FrameSizes,
+}
+
 pub(super) fn frame_sizes_of_kernel_interface(mtu: u32) -> FrameSizes {
     let longest = mtu + ETHERNET_HEADER;
     FrameSizes { shortest: ETHERNET_HEADER, longest, longest_tagged: longest + 4 }
@@ -52,22 +59,24 @@ fn ring_size(wanted: u16, limits: weir_descriptor_limits) -> u16 {
     limits.max.checked_ilog2().map_or(wanted, |bits| wanted.min(1 << bits))
 }
 
-/// The set-up of a port whose mbufs hold `room` bytes each.
+/// The set-up of a port whose mbufs hold `room` bytes each. `kernel_mtu` is that of the kernel
+/// interface under it.
 pub(super) fn plan(
-    driver: &str,
+    driver: &Driver,
     info: &weir_port_info,
     wanted: &PortSettings,
     room: u32,
-) -> Result<(weir_port_setup, FrameSizes)> {
-    let most = if ONE_QUEUE.contains(&driver) { 1 } else { u16::MAX };
+    kernel_mtu: Option<u16>,
+) -> Result<PortPlan> {
+    let most = if driver.has(Quirk::OneQueue) { 1 } else { u16::MAX };
     let mut rx_queues = wanted.rx_queues.clamp(1, most).min(info.max_rx_queues);
     let mut tx_queues = wanted.tx_queues.clamp(1, most).min(info.max_tx_queues);
     ensure!(rx_queues > 0 || wanted.rx_queues == 0, "it cannot receive: check its arguments");
     ensure!(tx_queues > 0 || wanted.tx_queues == 0, "it cannot transmit: check its arguments");
-    if driver == "net_vmxnet3" && rx_queues > 0 {
+    if driver.has(Quirk::PowerOfTwoQueues) && rx_queues > 0 {
         rx_queues = 1 << rx_queues.ilog2();
     }
-    if PAIRED_QUEUES.contains(&driver) {
+    if driver.has(Quirk::PairedQueues) {
         // Traffic would be steered to any extra receive queue, which nobody polls.
         tx_queues = if wanted.rx_queues == 0 { tx_queues } else { rx_queues };
         tx_queues = tx_queues.min(info.max_rx_queues).min(info.max_tx_queues);
@@ -80,29 +89,35 @@ pub(super) fn plan(
         _ => ETHERNET_HEADER + CHECKSUM,
     };
     let mut longest = info.max_rx_frame.saturating_sub(overhead).min(info.max_mtu.into());
+    // virtio gives one longest frame whatever its MTU, so that gap need not be a header's size.
     // ixgbe keeps room for two tags besides.
-    let longest_unchained = room.saturating_sub(overhead + 8);
+    let longest_unchained = room.saturating_sub(overhead.min(MOST_OVERHEAD) + 8);
     if !(info.rx_chains && info.tx_chains) {
         longest = longest.min(longest_unchained);
     }
-    let has_mtu = !WITHOUT_MTU.contains(&driver);
+    let has_mtu = !driver.has(Quirk::NoMtu);
     let (shortest, longest) = (info.min_mtu, longest as u16);
+    ensure!(
+        !has_mtu || longest >= shortest.max(LEAST_MTU),
+        "it allows an MTU of only {longest}: check its arguments, or its settings on the host"
+    );
     if let Some(mtu) = wanted.mtu.filter(|_| has_mtu) {
         ensure!(
             (shortest..=longest).contains(&mtu),
             "it cannot have an MTU of {mtu}: choose from {shortest} to {longest}"
         );
     }
-    let mtu = wanted.mtu.unwrap_or(DEFAULT_MTU).max(shortest).min(longest);
+    let mtu = wanted.mtu.or(kernel_mtu).unwrap_or(DEFAULT_MTU).max(shortest).min(longest);
     let chains = has_mtu && u32::from(mtu) > longest_unchained;
 
     let descriptors = |queues, count| if queues == 0 { IDLE_DESCRIPTORS } else { count };
+    let least_rx = if driver.has(Quirk::RefillsLate) { 128 } else { 0 };
     let setup = weir_port_setup {
         mtu,
         rx_queues,
         tx_queues,
         rx_descriptors: ring_size(
-            descriptors(wanted.rx_queues, wanted.rx_descriptors),
+            descriptors(wanted.rx_queues, wanted.rx_descriptors).max(least_rx),
             info.rx_descriptors,
         ),
         tx_descriptors: ring_size(
@@ -113,8 +128,14 @@ pub(super) fn plan(
         rx_chains: chains,
         tx_chains: chains,
     };
+    // A kernel interface is changed only on request.
+    let sets_mtu = driver.has(Quirk::MtuByCall)
+        && kernel_mtu.is_none_or(|own| wanted.mtu.is_some_and(|mtu| mtu != own));
+    let flags = if sets_mtu { WEIR_START_SET_MTU } else { 0 }
+        | if driver.has(Quirk::QueueDropsUncounted) { WEIR_START_NO_RX_DROP } else { 0 };
     if !has_mtu {
-        return Ok((setup, FrameSizes::between(ETHERNET_HEADER, LONGEST_IN_SOFTWARE)));
+        let limits = FrameSizes::between(ETHERNET_HEADER, LONGEST_IN_SOFTWARE);
+        return Ok(PortPlan { setup, flags, limits });
     }
     // Every segment of a chain but the last is full, so a length also bounds the segments.
     let segments = match info.max_tx_segments {
@@ -123,7 +144,7 @@ pub(super) fn plan(
         most => most,
     };
     let longest = (u32::from(mtu) + HEADER_BYTES).min(u32::from(segments) * room);
-    Ok((setup, FrameSizes::between(SHORTEST_ON_HARDWARE, longest)))
+    Ok(PortPlan { setup, flags, limits: FrameSizes::between(SHORTEST_ON_HARDWARE, longest) })
 }
 
 #[cfg(test)]
@@ -139,6 +160,16 @@ mod tests {
         rss_address: None,
     };
     const JUMBO: PortSettings = PortSettings { mtu: Some(9000), ..WANTED };
+
+    fn plan(
+        driver: &str,
+        info: &weir_port_info,
+        wanted: &PortSettings,
+        room: u32,
+    ) -> Result<(weir_port_setup, FrameSizes)> {
+        let plan = super::plan(Driver::named(driver), info, wanted, room, None)?;
+        Ok((plan.setup, plan.limits))
+    }
 
     fn i40e() -> weir_port_info {
         let limits = weir_descriptor_limits { min: 64, max: 4096 };
@@ -184,6 +215,55 @@ mod tests {
         for (mtu, chains) in [(2022, false), (2023, true)] {
             let wanted = PortSettings { mtu: Some(mtu), ..WANTED };
             assert_eq!(plan("net_ixgbe", &ixgbe, &wanted, 2048).unwrap().0.rx_chains, chains);
+        }
+    }
+
+    #[test]
+    fn virtio_without_mergeable_buffers_has_its_hosts_mtu() {
+        let virtio = |max_mtu| weir_port_info { max_mtu, rx_chains: false, ..i40e() };
+        for (host_mtu, wanted, room, mtu) in
+            [(1500, WANTED, 2048, 1500), (9000, WANTED, 2048, 1600), (9000, JUMBO, 9216, 9000)]
+        {
+            let (setup, limits) = plan("net_virtio", &virtio(host_mtu), &wanted, room).unwrap();
+            assert_eq!((setup.mtu, limits.longest), (mtu, u32::from(mtu) + 22));
+        }
+        let error = plan("net_virtio", &virtio(0), &WANTED, 2048).unwrap_err().to_string();
+        assert!(error.contains("an MTU of only 0"), "{error}");
+    }
+
+    #[test]
+    fn the_mtu_is_set_by_a_call_where_it_must_be_but_never_unasked_on_an_interface() {
+        for (driver, wanted, kernel_mtu, expected) in [
+            ("net_ena", None, None, (1600, WEIR_START_SET_MTU)),
+            ("net_af_xdp", None, Some(1500), (1500, 0)),
+            ("net_af_xdp", Some(1500), Some(1500), (1500, 0)),
+            ("net_af_xdp", Some(1800), Some(1500), (1800, WEIR_START_SET_MTU)),
+            ("net_i40e", Some(1800), None, (1800, 0)),
+        ] {
+            let wanted = PortSettings { mtu: wanted, ..WANTED };
+            let plan =
+                super::plan(Driver::named(driver), &i40e(), &wanted, 2048, kernel_mtu).unwrap();
+            assert_eq!((plan.setup.mtu, plan.flags), expected, "{driver}");
+        }
+    }
+
+    #[test]
+    fn a_full_queue_may_drop_only_where_that_is_counted() {
+        for (driver, flags) in [
+            ("net_e1000_igb", WEIR_START_NO_RX_DROP),
+            ("net_igc", WEIR_START_NO_RX_DROP),
+            ("net_ixgbe", 0),
+        ] {
+            let plan = super::plan(Driver::named(driver), &i40e(), &WANTED, 2048, None).unwrap();
+            assert_eq!(plan.flags, flags, "{driver}");
+        }
+    }
+
+    #[test]
+    fn an_ice_ring_is_longer_than_the_64_descriptors_that_it_refills_at_once() {
+        let wanted = PortSettings { rx_descriptors: 64, ..WANTED };
+        for (driver, descriptors) in [("net_ice", 128), ("net_i40e", 64)] {
+            assert_eq!(plan(driver, &i40e(), &wanted, 2048).unwrap().0.rx_descriptors, descriptors);
         }
     }
 

@@ -1,9 +1,11 @@
 //! A port's queues. Each has one owner, and keeps its port open.
 
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 
 use weir_pipeline::{BURST, Handle};
 
+use super::health::TxProgress;
 use super::interrupts::guard_burst;
 use super::mbufs::Mbufs;
 use super::packet_ring::Cursor;
@@ -55,6 +57,7 @@ pub(crate) struct TxQueue {
     pub(super) queue: Queue,
     /// The port refused a part of the last burst. Those frames come again, and are still in the cache.
     pub(super) was_full: bool,
+    pub(super) progress: Arc<TxProgress>,
 }
 
 impl TxQueue {
@@ -67,11 +70,15 @@ impl TxQueue {
         }
         let Queue { port, index, is_memif, .. } = self.queue;
         let driver = |frames: &[Handle]| {
-            let count = frames.len().min(u16::MAX.into()) as u16;
-            // SAFETY: the port is started, this queue has one owner, and `Mbufs` vouches for the
-            // handles. A driver writes to the array only for offloads, and weir asks for none.
+            // Some drivers write to the array, as vhost does, so each gets a copy.
+            let (mut copy, count) = ([MaybeUninit::uninit(); BURST], frames.len().min(BURST));
+            for (to, &frame) in copy.iter_mut().zip(frames) {
+                to.write(frame);
+            }
+            // SAFETY: the port is started, this queue has one owner, the first `count` handles are
+            // set, and `Mbufs` vouches for them.
             let burst = || unsafe {
-                dpdk_sys::weir_tx_burst(port, index, frames.as_ptr().cast_mut().cast(), count)
+                dpdk_sys::weir_tx_burst(port, index, copy.as_mut_ptr().cast(), count as u16)
             };
             usize::from(guard_burst(is_memif, burst))
         };
@@ -82,6 +89,9 @@ impl TxQueue {
             Some(cursor) => cursor.send(mbufs, frames, driver),
             None => driver(frames),
         };
+        if self.was_full || taken < frames.len() {
+            self.progress.note(taken);
+        }
         self.was_full = taken < frames.len();
         taken
     }

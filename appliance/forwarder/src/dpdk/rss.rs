@@ -5,16 +5,10 @@ use std::fmt;
 
 use dpdk_sys::{WEIR_RSS_L3_DST_ONLY_BIT, WEIR_RSS_L3_SRC_ONLY_BIT, WEIR_RSS_RULES};
 
+use super::drivers::{Driver, Quirk};
+
 const IP: u64 = dpdk_sys::WEIR_RSS_IP as u64;
 const TCP_AND_UDP: u64 = (dpdk_sys::WEIR_RSS_TCP | dpdk_sys::WEIR_RSS_UDP) as u64;
-
-/// These drivers hash TCP and UDP as plain IP unless they are named, and add the ports if they are. Others
-/// hash only the packet types that are named, and leave the ports out when given one address.
-const PORTS_IF_NAMED: [&str; 4] = ["mlx5_pci", "mlx5_auxiliary", "net_cn9k", "net_cn10k"];
-/// These drivers take one address only in flow rules, and refuse a rule that they cannot keep. i40e takes
-/// the same rules, but into registers that all the ports of a card share (`GLQF_HASH_INSET`): the
-/// port for the other direction would then hash by the far end's address.
-const BY_FLOW_RULES: [&str; 2] = ["net_ice", "net_iavf"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RssAddress {
@@ -38,17 +32,17 @@ impl RssAddress {
     }
 
     /// `offloads` is the device's `flow_type_rss_offloads`. `None` leaves it the usual hash.
-    pub(super) fn method(self, driver: &str, offloads: u64) -> Option<Method> {
+    pub(super) fn method(self, driver: &Driver, offloads: u64) -> Option<Method> {
         let side = match self {
             Self::Source => 1 << WEIR_RSS_L3_SRC_ONLY_BIT,
             Self::Destination => 1 << WEIR_RSS_L3_DST_ONLY_BIT,
         };
-        let transports = if PORTS_IF_NAMED.contains(&driver) { 0 } else { TCP_AND_UDP };
+        let transports = if driver.has(Quirk::RssPortsIfNamed) { 0 } else { TCP_AND_UDP };
         let types = offloads & (IP | transports);
         match types {
             0 => None,
             _ if offloads & side != 0 => Some(Method::HashFunctions(types | side)),
-            _ => BY_FLOW_RULES.contains(&driver).then_some(Method::FlowRules(side)),
+            _ => driver.has(Quirk::RssByFlowRules).then_some(Method::FlowRules(side)),
         }
     }
 }
@@ -106,16 +100,22 @@ mod tests {
         let offloads = USUAL | ESP | SOURCE | DESTINATION;
         for (address, side) in [(Source, SOURCE), (Destination, DESTINATION)] {
             let asked = |types| Some(Method::HashFunctions(types | side));
-            assert_eq!(address.method("mlx5_pci", offloads), asked(IP));
-            assert_eq!(address.method("net_hns3", offloads), asked(USUAL));
-            assert_eq!(address.method("net_other", IPV4_TCP | side), asked(IPV4_TCP));
+            assert_eq!(address.method(Driver::named("mlx5_pci"), offloads), asked(IP));
+            assert_eq!(address.method(Driver::named("net_hns3"), offloads), asked(USUAL));
+            assert_eq!(
+                address.method(Driver::named("net_other"), IPV4_TCP | side),
+                asked(IPV4_TCP)
+            );
         }
     }
 
     #[test]
     fn ice_and_iavf_get_flow_rules() {
-        assert_eq!(Source.method("net_ice", USUAL), Some(Method::FlowRules(SOURCE)));
-        assert_eq!(Destination.method("net_iavf", USUAL), Some(Method::FlowRules(DESTINATION)));
+        assert_eq!(Source.method(Driver::named("net_ice"), USUAL), Some(Method::FlowRules(SOURCE)));
+        assert_eq!(
+            Destination.method(Driver::named("net_iavf"), USUAL),
+            Some(Method::FlowRules(DESTINATION))
+        );
         let outcomes = [0, 3, 6].map(|added| Outcome::of_rules(Source, added));
         assert_eq!(outcomes, [Outcome::Flow, Outcome::Partly, Outcome::Address].map(|o| o(Source)));
     }
@@ -123,12 +123,12 @@ mod tests {
     #[test]
     fn any_other_device_keeps_the_usual_hash() {
         for driver in ["net_i40e", "net_ixgbe", "net_bnxt", "net_virtio", "net_null"] {
-            assert_eq!(Destination.method(driver, USUAL), None, "{driver}");
+            assert_eq!(Destination.method(Driver::named(driver), USUAL), None, "{driver}");
         }
-        assert_eq!(Destination.method("net_other", USUAL | SOURCE), None);
-        assert_eq!(Destination.method("net_other", DESTINATION), None);
+        assert_eq!(Destination.method(Driver::named("net_other"), USUAL | SOURCE), None);
+        assert_eq!(Destination.method(Driver::named("net_other"), DESTINATION), None);
         // Without its DDP package, ice offers no RSS.
-        assert_eq!(Destination.method("net_ice", 0), None);
+        assert_eq!(Destination.method(Driver::named("net_ice"), 0), None);
     }
 
     #[test]

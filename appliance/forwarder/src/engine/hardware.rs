@@ -6,7 +6,7 @@ use weir_files::config::{Config, PortConfig};
 use weir_files::text::printable;
 
 use super::budget::Budget;
-use super::layout::{Layout, numa_node};
+use super::layout::{Layout, numa_node, port_index};
 use crate::dpdk::{self, Eal, EalSettings, Pool, Port, PortSettings, RssAddress, device};
 
 /// Longer frames come as chains.
@@ -38,11 +38,12 @@ impl Plan {
         &self.layout.cpus
     }
 
-    pub(crate) fn huge_page_bytes(&self, config: &Config) -> u64 {
-        self.eal_settings(config, devices(config)).huge_page_bytes()
+    /// `port` is its place in the configuration.
+    pub(crate) fn rx_queues(&self, port: usize) -> u16 {
+        self.layout.readers[port].len() as u16
     }
 
-    fn eal_settings(&self, config: &Config, devices: Vec<Device>) -> EalSettings {
+    pub(crate) fn eal_settings(&self, config: &Config) -> EalSettings {
         // A jumbo frame in one mbuf keeps the drivers' vector paths, and not all of them can chain.
         let mtus = config.ports.values().filter_map(|port| port.mtu);
         let mbuf_frame_bytes =
@@ -52,7 +53,7 @@ impl Plan {
             hugepages: config.dpdk.hugepages,
             mbufs: self.budget.mbufs,
             mbuf_frame_bytes,
-            devices,
+            devices: devices(config),
             extra_args: config.dpdk.eal_args.clone(),
             file_prefix: None,
         }
@@ -77,18 +78,8 @@ impl Hardware {
         let followers = config.ports.values().filter(|port| port.down_with_peer);
         followers.for_each(|port| device::raise_interface(&port.device));
         let mut hardware = Self::without_ports(config, plan, devices(config))?;
-        for (index, (name, port)) in config.ports.iter().enumerate() {
-            let PortConfig { mtu, rx_descriptors, tx_descriptors, .. } = *port;
-            let settings = PortSettings {
-                rx_queues: plan.layout.readers[index].len() as u16,
-                tx_queues: plan.layout.senders(index).len() as u16,
-                rx_descriptors,
-                tx_descriptors,
-                mtu,
-                rss_address: subscriber_address(config, name),
-            };
-            let Self { eal, pool, ports } = &mut hardware;
-            let opened = Port::open(eal, name, &port.device, pool, settings)?;
+        for (name, port) in &config.ports {
+            let opened = hardware.open_port(config, plan, name, 0)?;
             if port.down_with_peer && !opened.can_set_link() {
                 let (name, driver) = (printable(name), opened.driver());
                 tracing::warn!(port = %name,
@@ -96,9 +87,30 @@ impl Hardware {
                      work: let the routers run BFD across weir"
                 );
             }
-            ports.push(opened);
+            hardware.ports.push(opened);
         }
         Ok(hardware)
+    }
+
+    /// Opens one of the configuration's ports, with at least `least_queues` in each direction.
+    pub(crate) fn open_port(
+        &self,
+        config: &Config,
+        plan: &Plan,
+        name: &str,
+        least_queues: u16,
+    ) -> Result<Port> {
+        let index = port_index(config, name);
+        let PortConfig { ref device, mtu, rx_descriptors, tx_descriptors, .. } = config.ports[name];
+        let settings = PortSettings {
+            rx_queues: plan.rx_queues(index).max(least_queues),
+            tx_queues: (plan.layout.senders(index).len() as u16).max(least_queues),
+            rx_descriptors,
+            tx_descriptors,
+            mtu,
+            rss_address: subscriber_address(config, name),
+        };
+        Port::open(&self.eal, name, device, &self.pool, settings)
     }
 
     /// The caller adds the ports.
@@ -107,7 +119,7 @@ impl Hardware {
         plan: &Plan,
         devices: Vec<Device>,
     ) -> Result<Self> {
-        let settings = plan.eal_settings(config, devices);
+        let settings = EalSettings { devices, ..plan.eal_settings(config) };
         let eal = Eal::start(&settings)?;
         let pool =
             Pool::create(&eal, settings.mbufs, settings.mbuf_frame_bytes, numa_node(config))?;

@@ -17,7 +17,7 @@ use weir_protocol::control::CoreLoad;
 
 use super::running::{Running, end_for_restart};
 use super::{Engine, FlowCounts};
-use crate::dpdk::{LinkState, Port, PortStats};
+use crate::dpdk::{LinkState, Port, PortStats, report_driver_messages};
 use crate::lock;
 use link_loss::LinkLoss;
 
@@ -71,6 +71,7 @@ impl Watch {
         let names = Vec::from_iter(running.config.ports.keys().map(|name| printable(name)));
         for ((port, name), was_up) in ports.iter().zip(&names).zip(&mut self.ports_up) {
             if let Some(cause) = port.why_lost() {
+                report_driver_messages();
                 end_for_restart(&format!("port {name} is lost: {cause}"));
             }
             match (mem::replace(was_up, port.follow_link()), *was_up) {
@@ -139,12 +140,8 @@ impl Engine {
         watch.round = Some(Instant::now());
         watch.measure_loads(&running);
         watch.gather_unknown_addresses(&running);
-        self.with_hardware(|hardware| {
-            for port in &hardware.ports {
-                port.stats();
-                port.keep_promiscuous();
-            }
-        });
+        self.with_hardware(|hardware| hardware.ports.iter().for_each(Port::tend));
+        report_driver_messages();
     }
 
     /// For each link.
