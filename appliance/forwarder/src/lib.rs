@@ -11,6 +11,7 @@ pub mod doctor;
 mod dpdk;
 mod engine;
 mod run;
+pub mod selftest;
 mod services;
 mod systemd;
 mod worker;

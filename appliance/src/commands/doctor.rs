@@ -35,12 +35,16 @@ pub(super) fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn describe(Finding { check, verdict, summary, commands }: &Finding) -> String {
-    let verdict = match verdict {
+pub(super) fn label(verdict: Verdict) -> &'static str {
+    match verdict {
         Verdict::Ok => "ok",
         Verdict::Warning => "warn",
         Verdict::Failure => "FAIL",
-    };
+    }
+}
+
+fn describe(Finding { check, verdict, summary, commands }: &Finding) -> String {
+    let verdict = label(*verdict);
     let mut text = format!("{verdict:<4}  {check:<13}  {}\n", printable(summary));
     text.extend(commands.iter().map(|command| format!("        {}\n", printable(command))));
     text
