@@ -43,7 +43,9 @@ impl Default for MetricsSettings {
     }
 }
 
-fn listening_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
+pub(super) fn listening_address<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<SocketAddr, D::Error> {
     let text = String::deserialize(input)?;
     let numeric = text.trim().replace("localhost", "127.0.0.1");
     numeric.parse().map_err(|_| {
