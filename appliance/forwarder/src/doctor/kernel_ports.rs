@@ -128,17 +128,21 @@ fn unequal_mtus(subject: &Subject) -> Vec<Finding> {
         let name = subject.ports().find(|(port, _)| *port == wanted)?.1.carrier()?;
         Some((name, ip(&["link", "show", "dev", name]).pop()?["mtu"].as_u64()?))
     };
-    let narrower =
-        subject.config.iter().flat_map(|config| config.links.values()).filter_map(|link| {
-            let ((from, wide), (to, narrow)) = mtu(link.from()).zip(mtu(link.to()))?;
-            let summary =
-                format!("{to} has an MTU of {narrow}, and cannot send all that {from} takes in");
-            (narrow < wide).then(|| {
-                Verdict::Warning
-                    .on("interface", summary)
-                    .mend(format!("ip link set {} mtu {wide}", quoted(to)))
-            })
-        });
+    // A bond sends no frame that is too long for any one of its members.
+    let links = subject.config.iter().flat_map(|config| config.links.values());
+    let pairs = links.flat_map(|link| {
+        link.ports_in().iter().flat_map(|from| link.ports_out().iter().map(move |to| (from, to)))
+    });
+    let narrower = pairs.filter_map(|(from, to)| {
+        let ((from, wide), (to, narrow)) = mtu(from).zip(mtu(to))?;
+        let summary =
+            format!("{to} has an MTU of {narrow}, and cannot send all that {from} takes in");
+        (narrow < wide).then(|| {
+            Verdict::Warning
+                .on("interface", summary)
+                .mend(format!("ip link set {} mtu {wide}", quoted(to)))
+        })
+    });
     narrower.collect()
 }
 

@@ -149,6 +149,17 @@ impl Frames for Mbufs {
         true
     }
 
+    /// The field is for the port that a frame came by, and no driver reads it to send.
+    #[inline]
+    fn set_member(&mut self, frame: Handle, member: u16) {
+        self.mbuf_mut(frame).port = member;
+    }
+
+    #[inline]
+    fn member(&self, frame: Handle) -> u16 {
+        self.mbuf(frame).port
+    }
+
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     fn prefetch(frame: Handle) {

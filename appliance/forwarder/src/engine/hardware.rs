@@ -66,7 +66,8 @@ fn devices(config: &Config) -> Vec<Device> {
 
 /// Which address is the subscriber's in all that a port receives, if one is.
 fn subscriber_address(config: &Config, port: &str) -> Option<RssAddress> {
-    let readers = config.links.iter().filter(|(_, link)| link.from() == port);
+    let readers =
+        config.links.iter().filter(|(_, link)| link.wires().any(|(from, _)| from == port));
     RssAddress::common(readers.map(|(name, _)| {
         Some(config.direction_of(name)?.choose(RssAddress::Destination, RssAddress::Source))
     }))
