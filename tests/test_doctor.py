@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -43,6 +44,7 @@ HEALTHY = {
         for file, value in [
             ("class", "0x020000"),
             ("vendor", "0x8086"),
+            ("device", "0x1572"),
             ("numa_node", 1),
             ("driver", ">vfio-pci"),
             (f"iommu_group/devices/{nic}", ""),
@@ -86,6 +88,13 @@ def test_a_healthy_server_passes(examine, config):
     assert examine({}, config) == []
 
 
+def card(vendor, device, driver="vfio-pci", net=0):
+    """The port `lan` as another card, of which the kernel shows `net` interfaces."""
+    files = {"vendor": f"{vendor:#06x}", "device": f"{device:#06x}", "driver": f">{driver}"}
+    files |= {f"net/eth{n}/type": 1 for n in range(net)}
+    return {f"{PCI}/{LAN}/{file}": value for file, value in files.items()}
+
+
 ISOLATE = "isolcpus=managed_irq,domain,6-7,14-15 nohz_full=6-7,14-15"
 SHARED_GROUP = {f"{PCI}/{WAN}/iommu_group/devices/{DISK}": "", f"{PCI}/{DISK}/driver": ">nvme"}
 AILMENTS = {
@@ -95,7 +104,11 @@ AILMENTS = {
     "shared group": (SHARED_GROUP, "iommu", "failure", f"--bind=vfio-pci {DISK}"),
     "kernel driver": ({f"{PCI}/{LAN}/driver": ">ixgbe"}, "driver", "failure", f"=vfio-pci {LAN}"),
     "no driver": ({f"{PCI}/{LAN}/driver": None}, "driver", "failure", f"=vfio-pci {LAN}"),
-    "Mellanox": ({f"{PCI}/{LAN}/vendor": "0x15b3"}, "driver", "failure", f"=mlx5_core {LAN}"),
+    "Mellanox": (card(0x15B3, 0x1017), "driver", "failure", f"=mlx5_core {LAN}"),
+    "ConnectX-3": (card(0x15B3, 0x1007, net=1), "driver", "failure", f"=mlx4_core {LAN}"),
+    "two ports": (card(0x15B3, 0x1007, "mlx4_core", net=2), "card", "failure", ""),
+    "unknown card": (card(0x10EC, 0x8139), "card", "warning", "librte-meta-allpmds"),
+    "virtual function": (card(0x8086, 0x1889), "card", "warning", ""),
     "split NICs": ({f"{PCI}/{WAN}/numa_node": 0}, "numa", "warning", "numa_node"),
     "far cores": ({f"{NODES}/node1/cpulist": "0-3"}, "numa", "warning", "cores = [2, 3]"),
     "no isolation": ({f"{CPUS}/isolated": ""}, "isolation", "warning", ISOLATE),
@@ -116,6 +129,27 @@ def test_one_ailment_gives_one_finding_and_its_command(examine, ailment):
     [(found, said, commands)] = examine(changes)
     assert (found, said) == (check, verdict) and words in commands
     subprocess.run(["sh", "-n", "-c", commands], check=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "device"),
+    [
+        (card(0x15B3, 0x1017, "mlx5_core"), LAN),
+        (card(0x15B3, 0x1007, "mlx4_core", net=2), f"{LAN},port=1"),
+        (card(0x8086, 0x10FB), LAN),
+    ],
+    ids=["ConnectX-5", "one port of a ConnectX-3", "82599"],
+)
+def test_a_card_that_has_what_it_needs_passes(examine, changes, device):
+    assert examine(changes, CONFIG.replace(LAN, device)) == []
+
+
+def test_an_e810_needs_its_firmware_file(examine):
+    folders = [Path("/lib/firmware", part, "intel/ice/ddp") for part in ("", "updates")]
+    is_there = any((folder / "ice.pkg").exists() for folder in folders)
+    may_be = any(path for folder in folders for path in folder.glob("ice*.pkg*"))
+    found = [(check, verdict) for check, verdict, _ in examine(card(0x8086, 0x159B))]
+    assert found == ([] if is_there else [("card", "warning" if may_be else "failure")])
 
 
 def test_the_pages_that_it_advises_are_those_that_weir_run_asks_for(examine, folder):

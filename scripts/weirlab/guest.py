@@ -71,6 +71,7 @@ def installed_kernel() -> str:
 class Guest(ExitStack):
     """`nics` gives each NIC's model by its name. `folder` is the only one that both can write.
 
+    A model may be followed by QEMU's options for it, as in "virtio,host_mtu=1500".
     Its kernel cannot load modules on demand, so `modules` names any others that are needed.
     """
 
@@ -124,12 +125,15 @@ class Guest(ExitStack):
             -virtfs {share},mount_tag=host,path=/,readonly=on
             -virtfs {share},mount_tag=folder,path={self.folder}
             -kernel /boot/vmlinuz-{kernel} -initrd {self._build_initramfs(kernel)}"""
-        for slot, (name, model) in enumerate(self.nics.items(), FIRST_SLOT):
+        for slot, (name, nic) in enumerate(self.nics.items(), FIRST_SLOT):
+            model, comma, options = nic.partition(",")
             self.cables[name] = connect(socket.SOCK_DGRAM)
             line += f" -netdev dgram,id={name}-cable,local.type=fd,local.str={theirs[-1]}"
-            line += f" -device {MODELS[model]},id={name},netdev={name}-cable,addr={slot:x}"
+            line += f" -device {MODELS[model]}{comma}{options}"
+            line += f",id={name},netdev={name}-cable,addr={slot:x}"
         # On a busy host, the guest's check of its timer fails for no reason.
         options = "console=ttyS0 quiet panic=-1 no_timer_check intel_iommu=on hugepages=384"
+        options += " iomem=relaxed"
         self.qemu = subprocess.Popen(
             [*line.split(), "-append", options],
             stdin=subprocess.PIPE,
@@ -161,6 +165,10 @@ class Guest(ExitStack):
 
     def plug(self, nic: str, plugged: bool) -> None:
         self._ask_qemu("set_link", name=nic, up=plugged)
+
+    def write_byte(self, address: int, value: int) -> None:
+        """At a physical address, such as that of a device's register."""
+        self.run(f"busybox devmem {address:#x} 8 {value}")
 
     def run(self, line: str) -> str:
         """The output of a shell command, which must succeed."""
@@ -200,8 +208,13 @@ class GuestAppliance:
     def end(self, name: str) -> None:
         """Sends a running weir the signal of this name, and returns once it has ended."""
         self.guest.run(f"kill -{name} $(cat weir.pid)")
-        wait_for("weir to end", lambda: "ended with" in self.log, 120)
+        self.wait_for_end()
+
+    def wait_for_end(self) -> int:
+        """The status of a weir that is meant to end."""
+        status = wait_for("weir to end", lambda: re.search(r"ended with (\d+)", self.log), 120)
         self._end_was_expected = True
+        return int(status[1])
 
     @property
     def log(self) -> str:

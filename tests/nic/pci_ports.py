@@ -4,6 +4,8 @@ Its name keeps it out of the default run. The guest is emulated in software, so 
 """
 
 import contextlib
+import json
+import select
 import tempfile
 import threading
 import time
@@ -26,6 +28,8 @@ DROPPED, STALLED = "weir_link_dropped_packets_total", {"reason": "port_stalled"}
 @pytest.fixture(scope="module")
 def guest():
     nics = {f"{model}-{port}": model for model in MODELS for port in PORTS}
+    for mtu in (1500, 9000):
+        nics |= {f"mtu{mtu}-{port}": f"virtio,host_mtu={mtu},mrg_rxbuf=off" for port in PORTS}
     with tempfile.TemporaryDirectory(prefix="weir-") as folder, Guest(Path(folder), nics) as guest:
         yield guest
 
@@ -56,6 +60,9 @@ class Bench:
         with self.weir:
             self.wait_for_links(wan=True, lan=True)
             yield self.weir
+
+    def address(self, port):
+        return self.guest.addresses[self.nics[port]]
 
     def plug(self, port, plugged):
         self.guest.plug(self.nics[port], plugged)
@@ -148,7 +155,7 @@ def test_forwarding_resumes_after_a_pulled_cable_and_after_kill_9(guest, models)
 def test_a_capture_leaves_the_ports_up_and_promiscuous(guest, models):
     bench = Bench(guest, models)
     with bench.running() as weir:
-        address = guest.addresses[bench.nics["wan"]]
+        address = bench.address("wan")
         capture = f"dpdk-dumpcap --file-prefix weir -p -i {address} -c 4 -w /run/capture.pcapng"
         guest.run(f"rm -f captured; ({capture} > said 2>&1; echo $? > s; mv s captured) &")
 
@@ -190,3 +197,112 @@ def test_virtio_says_that_it_cannot(guest):
         bench.wait_for_links(wan=True, lan=True)
         bench.assert_carries(ORDINARY)
         assert weir.log.count("cannot set its link") == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "keys", "longest"),
+    [("mtu1500", "", 1514), ("mtu9000", "", 1614), ("mtu9000", "mtu = 9000", 9014)],
+)
+def test_virtio_without_mergeable_buffers_carries_its_hosts_mtu(guest, model, keys, longest):
+    bench = Bench(guest, (model, model), keys)
+    with bench.running():
+        bench.assert_carries([*ORDINARY, patterned(longest)])
+
+
+@contextlib.contextmanager
+def cabled(bench, change=lambda frame: frame):
+    """Joins the far ends of the two cables. A frame that `change` makes empty is lost."""
+
+    def carry(source, sink):
+        while not done.is_set():
+            if select.select([source], [], [], 0.1)[0] and (frame := change(source.recv(1 << 16))):
+                sink.send(frame)
+
+    done, ends = threading.Event(), (bench.wan, bench.lan)
+    threads = [threading.Thread(target=carry, args=way) for way in (ends, ends[::-1])]
+    for port, thread in zip(PORTS, threads, strict=True):
+        bench.plug(port, True)
+        thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        for thread in threads:
+            thread.join()
+
+
+def selftest(bench):
+    """Its status, its report, and the cause of each check that failed."""
+    (bench.guest.folder / "weir.toml").write_text(bench.weir.config)
+    said = bench.guest.run(f"{WEIR} selftest weir.toml --json --wait 60s > report; echo $?")
+    print(said)
+    report = json.loads((bench.guest.folder / "report").read_text())
+    print(report["ports"], report["rates"], [it for it in report["checks"] if it["summary"]])
+    failed = {it["check"]: it["summary"] for it in report["checks"] if it["verdict"] == "failure"}
+    return int(said.split()[-1]), report, failed
+
+
+@pytest.mark.parametrize("models", PAIRS, ids="-".join)
+def test_the_selftest_passes_on_a_cable(guest, models):
+    bench = Bench(guest, models)
+    with cabled(bench):
+        status, report, failed = selftest(bench)
+    assert (status, failed, report["path"], len(report["rates"])) == (0, {}, "cable", 2)
+    assert [it["lost"] for it in report["checks"][:2]] == [0, 0]
+
+
+def test_the_selftest_names_a_stripped_tag_and_a_small_mtu(guest):
+    def spoil(frame):
+        frame = frame[:12] + frame[16:] if frame[12:14] == b"\x88\xa8" else frame
+        return frame if len(frame) <= 1414 else b""
+
+    bench = Bench(guest, ("e1000e", "virtio"))
+    with cabled(bench, spoil):
+        status, _, failed = selftest(bench)
+    assert (status, list(failed)) == (1, ["60 to 1514 bytes", "802.1ad"])
+    assert "MTU is only 1400" in failed["60 to 1514 bytes"] and "stripped" in failed["802.1ad"]
+
+
+def test_a_device_that_is_reset_behind_weirs_back_ends_it(guest):
+    """virtio tells nothing of a reset, and its link stays up."""
+    bench = Bench(guest, PAIRS[1])
+    with bench.running() as weir:
+        bench.assert_carries(ORDINARY)
+        # Writing 0 to the device's status resets it (Virtio 1.2, 4.1.4.3). QEMU has that
+        # register 20 bytes into the fifth BAR.
+        regions = guest.run(f"cat /sys/bus/pci/devices/{bench.address('lan')}/resource")
+        guest.write_byte(int(regions.splitlines()[4].split()[0], 16) + 20, 0)
+
+        def has_ended():
+            # A weir that has just ended takes no frames.
+            with contextlib.suppress(BlockingIOError):
+                bench.wan.send(ORDINARY[0])
+            return "ended with" in weir.log
+
+        bench.wan.setblocking(False)
+        wait_for("weir to give the port up", has_ended, 300)
+        assert weir.wait_for_end() == 1
+        assert "port lan is lost: its device has stopped sending" in weir.log
+    bench.wan.settimeout(30)
+    with bench.running():
+        # QEMU has kept the frames that came while weir was away.
+        bench.wan.send(ORDINARY[1])
+        while bench.lan.recv(1 << 16) != ORDINARY[1]:
+            pass
+        bench.assert_carries(ORDINARY)
+
+
+@pytest.mark.parametrize("models", PAIRS, ids="-".join)
+def test_a_device_that_is_removed_ends_weir_which_lets_it_go(guest, models):
+    bench = Bench(guest, models)
+    device = f"/sys/bus/pci/devices/{bench.address('lan')}"
+    with bench.running() as weir:
+        # It returns only once weir has closed the device.
+        guest.run(f"echo 1 > {device}/remove")
+        assert weir.wait_for_end() == 1
+        assert "port lan is lost: its device is being removed" in weir.log
+    guest.run("echo 0 > /sys/bus/pci/drivers_autoprobe && echo 1 > /sys/bus/pci/rescan")
+    guest.run(f"echo vfio-pci > {device}/driver_override")
+    guest.run(f"echo {bench.address('lan')} > /sys/bus/pci/drivers_probe")
+    with bench.running():
+        bench.assert_carries(ORDINARY)

@@ -12,6 +12,7 @@ mod remote;
 mod replay;
 mod reservations;
 mod run;
+mod selftest;
 mod signals;
 mod sim;
 mod sites;
@@ -69,6 +70,8 @@ enum Command {
     Reload(reload::Args),
     /// Check the host, and print the commands that mend it; changes nothing
     Doctor(doctor::Args),
+    /// Test two ports that are cabled to each other or through a switch, and measure a core
+    Selftest(selftest::Args),
     /// Print a shell's completion script
     Completions(manual::CompletionsArgs),
     /// Write the man pages
@@ -99,6 +102,7 @@ impl Cli {
             Command::Top(args) => top::run(args),
             Command::Flows(args) => flows::run(args),
             Command::Doctor(args) => doctor::run(args),
+            Command::Selftest(args) => selftest::run(args),
             Command::Completions(args) => manual::print_completions(args, Self::command()),
             Command::Manual(args) => manual::write_pages(args, Self::command()),
         }

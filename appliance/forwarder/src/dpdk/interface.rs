@@ -117,9 +117,15 @@ impl Interface {
                 return table.drain(2..).collect();
             }
         }
+        let (rx, combined) = self.channels();
+        (0..(rx + combined).max(1)).collect()
+    }
+
+    /// Those that only receive, and those that also transmit.
+    pub(super) fn channels(&self) -> (u32, u32) {
         let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
         self.ethtool(&mut channels);
         let [.., rx, _tx, _other, combined] = channels;
-        (0..(rx + combined).max(1)).collect()
+        (rx, combined)
     }
 }

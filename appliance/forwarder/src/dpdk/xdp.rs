@@ -27,13 +27,14 @@ fn interface(device: &Device) -> Option<Interface> {
     Interface::find(name).ok()
 }
 
-fn judge(device: &Device, rx_queues: u16, busy: &BTreeSet<u32>) -> Option<Unpolled> {
+/// `kind` is ethtool's word for the interface's channels.
+fn judge(device: &Device, rx_queues: u16, busy: &BTreeSet<u32>, kind: &str) -> Option<Unpolled> {
     let first = number(device, "start_queue").unwrap_or(0);
     let count = number(device, "queue_count").unwrap_or(1).min(rx_queues.into());
     let polled = first..first.saturating_add(count);
     let unpolled = busy.iter().filter(|queue| !polled.contains(queue)).count();
     let (option, setting) = match first {
-        0 => ("-L", format!("combined {count}")),
+        0 => ("-L", format!("{kind} {count}")),
         _ => ("-X", format!("start {first} equal {count}")),
     };
     let (name, busy) = (device.carrier()?, busy.len());
@@ -46,7 +47,9 @@ fn judge(device: &Device, rx_queues: u16, busy: &BTreeSet<u32>) -> Option<Unpoll
 
 /// `None` for any other kind of device.
 pub(crate) fn unpolled_queues(device: &Device, rx_queues: u16) -> Option<Unpolled> {
-    judge(device, rx_queues, &interface(device)?.busy_queues())
+    let interface = interface(device)?;
+    let kind = if let (_, 0) = interface.channels() { "rx" } else { "combined" };
+    judge(device, rx_queues, &interface.busy_queues(), kind)
 }
 
 /// Fails if frames would vanish, and warns if tags would.
@@ -80,7 +83,7 @@ mod tests {
             (",start_queue=4,queue_count=2", 2, 0..8, Some("-X start 4 equal 2")),
         ] {
             let device = format!("net_af_xdp0,iface=eth1{arguments}").parse().unwrap();
-            let found = judge(&device, rx_queues, &busy.collect());
+            let found = judge(&device, rx_queues, &busy.collect(), "combined");
             assert_eq!(found.map(|it| format!("{} {}", it.option, it.setting)).as_deref(), remedy);
         }
     }
