@@ -11,8 +11,8 @@ import pytest
 
 from conftest import WEIR, weir
 from test_faults import SLEEPY, assert_forwards
+from test_services import NULL_WIRE
 from weirlab.appliance import Appliance, wait_for
-from weirlab.testpmd import memif_config
 from weirlab.wire import run
 
 SOL_PACKET, PACKET_FANOUT, ETH_P_ALL = 263, 18, 3
@@ -54,6 +54,8 @@ def test_af_xdp_must_poll_every_queue_and_keep_tags(appliance, wire, cpus):
 
     # A veth may have as many queues as there are CPUs.
     port, running = wire.client.port, appliance(on_af_xdp(wire))
+    run("ethtool", "-K", port, "rx-vlan-stag-hw-parse", "off")
+    wire.client.run("ethtool", "-K", "eth0", "tx-vlan-stag-hw-insert", "off")
     assert commands() == []
     run("ethtool", "-L", port, "rx", "2")
     run("ethtool", "-K", port, "rxvlan", "on")
@@ -76,18 +78,16 @@ def test_af_xdp_changes_its_interfaces_mtu_only_on_request(appliance, wire, keys
 
 
 def test_a_drivers_errors_reach_the_log_once_weir_runs(appliance, folder):
-    with appliance(memif_config(folder)) as running:
+    path = folder / "vhost"
+    with appliance(NULL_WIRE.replace("net_null0,no-rx=1", f"net_vhost0,iface={path}")) as running:
         assert "DPDK:" not in running.log
-        sockets = re.findall(r"@(\S*/memif@*)$", run("cat", "/proc/net/unix"), re.M)
-        name = next(name for name in sockets if name.startswith(f"{folder}/"))
         for _ in range(3):
-            with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as peer:
-                peer.connect("\0" + name.replace("@", "\0"))
-                peer.recv(1024)
-                peer.send(b"too short")
-                peer.recv(1024)
-        wait_for("the error", lambda: re.search("ERROR DPDK: .*Invalid message size", running.log))
-    assert running.log.count("Invalid message size") == 1
+            with socket.socket(socket.AF_UNIX) as peer:
+                peer.connect(str(path))
+                peer.send(b"short")
+                assert peer.recv(1) == b""
+        wait_for("the error", lambda: re.search("ERROR DPDK: .*header size", running.log))
+    assert running.log.count("header size") == 1
 
 
 def test_a_pool_that_grows_after_the_start_fills_a_deep_buffer_and_loses_no_mbuf(appliance):

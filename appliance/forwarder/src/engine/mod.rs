@@ -126,7 +126,6 @@ impl Engine {
         let running = Running {
             links: links.collect(),
             config: Arc::new(config),
-            inventory: Arc::clone(roster.file()),
             roster: Arc::new(roster),
             cores: running_cores.into(),
         };

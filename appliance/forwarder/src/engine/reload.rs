@@ -123,7 +123,6 @@ impl Engine {
         let mut signalling = lock(&self.signalling);
         signalling.reconfigure(&config, &running)?;
         successors.into_iter().for_each(|successor| running.hand_over(successor, &signalling));
-        running.inventory = Arc::clone(roster.file());
         (running.config, running.roster) = (config, Arc::new(roster));
         Ok(())
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use weir_files::config::Config;
-use weir_files::libreqos::Inventory;
 use weir_pipeline::{Egress, Handle, Ingress, Link};
 use weir_store::Roster;
 
@@ -12,7 +11,6 @@ use crate::worker::{Core, CoreHandle};
 
 pub(crate) struct Running {
     pub(crate) config: Arc<Config>,
-    pub(crate) inventory: Arc<Inventory>,
     pub(crate) roster: Arc<Roster>,
     /// In the configuration's order.
     pub(crate) links: Vec<RunningLink>,

@@ -10,10 +10,10 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use weir_files::libreqos::Inventory;
 use weir_files::text::printable;
 use weir_pipeline::Nanos;
 use weir_protocol::control::CoreLoad;
+use weir_store::Roster;
 
 use super::running::{Running, end_for_restart};
 use super::{Engine, FlowCounts};
@@ -49,7 +49,7 @@ pub(super) struct Watch {
     /// The busiest addresses that belong to no subscriber, and their bytes since the start.
     unknown_addresses: HashMap<IpAddr, u64>,
     /// What was in force when they were last gathered.
-    inventory: Weak<Inventory>,
+    roster: Weak<Roster>,
 }
 
 impl Watch {
@@ -104,7 +104,7 @@ impl Watch {
         }
     }
 
-    /// The busiest first. An address that a reload has given to a subscriber is forgotten.
+    /// The busiest first. An address that a subscriber has since been given is forgotten.
     fn gather_unknown_addresses(&mut self, running: &Running) -> Vec<(IpAddr, u64)> {
         for (address, bytes) in
             running.links.iter().flat_map(|link| running.drain_unknown_addresses(link))
@@ -112,10 +112,10 @@ impl Watch {
             *self.unknown_addresses.entry(address).or_default() += bytes;
         }
         // At other times, a known address that turns up here has come in the wrong VLAN.
-        let in_force = Arc::downgrade(&running.inventory);
-        let was_reloaded = !mem::replace(&mut self.inventory, in_force).ptr_eq(&self.inventory);
+        let in_force = Arc::downgrade(&running.roster);
+        let has_changed = !mem::replace(&mut self.roster, in_force).ptr_eq(&self.roster);
         let is_known = |address| {
-            was_reloaded
+            has_changed
                 && running.links.iter().any(|link| link.link.subscriber_at(address).is_some())
         };
         let mut busiest =

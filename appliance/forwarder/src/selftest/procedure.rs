@@ -156,6 +156,8 @@ impl<'a, W: Wire> Procedure<'a, W> {
 
     fn try_kinds(&mut self, longest: usize) -> Result<(), Stop> {
         let required = self.settings.required_mtu + ETHERNET_HEADER;
+        // A small MTU has been told already. Its last four bytes may be meant for a tag alone.
+        let longest = if longest < required { (longest - 4).max(SHORTEST) } else { longest };
         let (mut all, mut link_local, mut to_sender) = (Vec::new(), Vec::new(), Vec::new());
         self.exchange.send(&each_way(&TO_SENDER, [SHORTEST; 2]), &mut to_sender)?;
         for kind in KINDS {
