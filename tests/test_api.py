@@ -363,7 +363,7 @@ def test_check_warns_of_plain_text_beyond_loopback_and_names_what_is_missing():
         return done.returncode, done.stderr
 
     with small_isp() as weir:
-        assert check("127.0.0.1:9465") == check("[::1]:9465") == (0, "")
+        assert check("localhost:9465") == check("[::1]:9465") == (0, "")
         status, errors = check("0.0.0.0:9465")
         assert status == 0 and "without TLS" in errors
         status, errors = check("0.0.0.0:9465", 'key_file = "api.key"')

@@ -14,6 +14,7 @@ const MAX_PEM_BYTES: u64 = 1 << 20;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WebSettings {
+    #[serde(deserialize_with = "super::host::listening_address")]
     pub listen: SocketAddr,
     certificate_file: Option<PathBuf>,
     key_file: Option<PathBuf>,
