@@ -10,7 +10,7 @@ import pytest
 
 from conftest import WEIR
 from conftest import weir as run_weir
-from weirlab.appliance import Appliance, wait_for
+from weirlab.appliance import Appliance, free_port, wait_for
 from weirlab.hosts_traffic import ping_until_answered
 from weirlab.raw_traffic import send
 from weirlab.subscribers import TABLE, write_many
@@ -92,3 +92,24 @@ def test_a_late_management_address_does_not_hold_up_the_wire(wire, folder, addre
         assert health == "ok\n"
         listening = wire.server.run("ss", "-ltn")
         assert f"{host}:179 " in listening and f"{host}:9465 " in listening
+
+
+def test_a_lost_secret_takes_down_radius_alone_and_a_reload_brings_it_back(appliance, folder):
+    config = f"""
+        dpdk = {{ hugepages = false, idle = "sleep" }}
+        ports = {{ wan.device = "net_null0,no-rx=1", lan.device = "net_null1,no-rx=1" }}
+        links.download = {{ from = "wan", to = "lan", rate = "10mbit" }}
+        subscribers.download_link = "download"
+        web.listen = "127.0.0.1:{free_port()}"
+        radius.listen = "127.0.0.1:{(port := free_port())}"
+        radius.clients = [{{ address = "127.0.0.1", secret_file = "radius.secret" }}]
+    """
+    with appliance(config) as weir:
+        assert "RADIUS IS DOWN" in weir.log and "the API is at" in weir.log
+        assert "radius.secret" in weir.command("status").stdout
+        assert "radius.secret" in weir.command("reload").stderr
+        (folder / "radius.secret").write_text("a secret that is long enough")
+        weir.ask("reload")
+        assert f"127.0.0.1:{port} " in run("ss", "-lun")
+        weir.configure(config.replace('web.listen = "127.0.0.1', 'web.listen = "0.0.0.0'))
+        assert "a restart is needed to change the address of web" in weir.command("reload").stderr

@@ -31,7 +31,7 @@ pub fn run(
     let launch = Launch::prepare(services_arguments, config.metrics.listen)?;
     let bgp = config.bgp.clone();
     bgp.iter().try_for_each(|bgp| services::bind_bgp(bgp.listen).map(drop))?;
-    let listeners = WantedListeners::default().next(&config)?;
+    let listeners = WantedListeners::first(&config);
     let (subscribers, open_config) = match FirstSubscribers::while_loading(path, &config) {
         Some((nobody, open_config)) => (nobody, Some(open_config)),
         None => (FirstSubscribers::load(path, &config)?, None),

@@ -25,6 +25,19 @@ fn not_found(cause: String) -> Refusal {
     Refusal::new(RefusalKind::NotFound, cause)
 }
 
+/// A billing system that sends every plan each night would otherwise lift suspensions unnoticed.
+fn ends_early(earlier: &[Setting], new: &Setting, key: &str) -> Option<String> {
+    let is_cut = |old: &&Setting| {
+        let mut left = old.values.clone();
+        left.give_way_to(&new.values);
+        old.until.is_some() && new.until.is_none() && left != old.values
+    };
+    earlier
+        .iter()
+        .find(is_cut)
+        .map(|old| format!("this ends early what {} had set on {key:?} for a time", old.by))
+}
+
 impl Transaction<'_> {
     /// Makes the edits in order. `by` says who asked. After a refusal the transaction must be dropped.
     pub fn edit(&mut self, edits: &[Edit], by: &str) -> Result<Edited, Refusal> {
@@ -48,7 +61,8 @@ impl Transaction<'_> {
                 }
                 Edit::RemoveSubscriber { id } => self.remove_subscriber(id.trim(), by),
                 Edit::SetSite { name, to } => {
-                    Ok(self.set_site(&key("name", &composed(name))?, to, by)?)
+                    warnings.extend(self.set_site(&key("name", &composed(name))?, to, by)?);
+                    Ok(())
                 }
                 Edit::RemoveSite { name } => {
                     let name = composed(name.trim());
@@ -97,10 +111,19 @@ impl Transaction<'_> {
         for &prefix in setting.values.addresses.iter().flatten() {
             self.claim(id, prefix, edit.take_addresses, by)?;
         }
+        let prefixes = setting.values.addresses.iter().flatten();
+        let wide = prefixes.filter(|prefix| prefix.prefix_len() < prefix.max_prefix_len() / 8);
+        let mut warnings = Vec::from_iter(wide.map(|prefix| {
+            format!(
+                "addresses: by {prefix}, {id:?} gets the traffic of all in it who are nobody else's"
+            )
+        }));
+        warnings.extend(ends_early(self.store.records.subscribers.of(id), &setting, id));
         let wanted_minimums = setting.values.min_bps;
         self.store.records.subscribers.set(id, setting, &mut self.journal);
         self.journal.touch(id);
-        self.judge_rates(id, is_new, wanted_minimums)
+        warnings.extend(self.judge_rates(id, is_new, wanted_minimums)?);
+        Ok(warnings)
     }
 
     /// Refuses to give `id` a prefix that is somebody else's, unless it `may_take` it.
@@ -176,7 +199,13 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn set_site(&mut self, name: &str, edit: &SiteEdit, by: &str) -> Result<(), String> {
+    /// Returns a warning.
+    fn set_site(
+        &mut self,
+        name: &str,
+        edit: &SiteEdit,
+        by: &str,
+    ) -> Result<Option<String>, String> {
         let setting =
             self.setting(("site", name), Values::of_site(edit)?, lifetime(edit.for_seconds)?, by)?;
         if name == UNKNOWN_SITE {
@@ -198,6 +227,11 @@ impl Transaction<'_> {
                     self.roster.sites.no_such(name)
                 ));
             }
+            if setting.until.is_some() {
+                return Err(format!(
+                    "for_seconds: {name:?} is a new site, and must outlast whoever is put under it"
+                ));
+            }
             if self.store.records.sites.len() >= MAX_SITES {
                 return Err(format!("name: {MAX_SITES} sites have been set, the limit"));
             }
@@ -205,8 +239,9 @@ impl Transaction<'_> {
         if let Some(parent) = &setting.values.parent {
             self.check_move(name, parent)?;
         }
+        let warning = ends_early(self.store.records.sites.of(name), &setting, name);
         self.store.records.sites.set(name, setting, &mut self.journal);
-        Ok(())
+        Ok(warning)
     }
 
     fn check_move(&self, name: &str, parent: &str) -> Result<(), String> {

@@ -83,7 +83,10 @@ impl<'a> Sources<'a> {
         let is_replaced =
             |id: &str| subscribers.get(id, |values| values.addresses.as_ref()).is_some();
         let file = self.roster.file_holder(prefix).filter(|id| !is_replaced(id));
-        let all = [subscribers.holder(prefix), login, file].into_iter().flatten();
+        let set = subscribers
+            .holder(prefix)
+            .filter(|id| self.subscriber(id).is_some_and(|it| it.is_served()));
+        let all = [set, login, file].into_iter().flatten();
         all.filter(move |id| !self.roster.is_tied(id))
     }
 }
@@ -138,6 +141,11 @@ impl Subscriber<'_> {
             })
             .or_else(|| Some((self.row_limits(direction)?.min_bps, Giver::File)))
             .or_else(|| Some((login?.default_rates[at].min_bps?, Giver::Default)))
+    }
+
+    /// When a trial's plan ends, what is left of its subscriber must not have the link for free.
+    fn is_served(&self) -> bool {
+        self.login.is_some() || Direction::BOTH.iter().any(|&it| self.max_bps(it).is_some())
     }
 
     fn prefixes(&self) -> impl Iterator<Item = (IpNet, Giver<'_>)> {

@@ -130,6 +130,10 @@ fn addresses(words: &[String]) -> Result<Vec<IpNet>, String> {
                 written.addr(),
                 written.trunc()
             )),
+            // Java and Node write an IPv4 address so.
+            Some(IpNet::V6(host)) if host.prefix_len() == 128 => {
+                Ok(host.addr().to_canonical().into())
+            }
             Some(prefix) => Ok(prefix),
         }
     };

@@ -108,6 +108,9 @@ impl Services {
         if let Some(process) = self.process() {
             next.tell(&process).inspect_err(|_| _ = wanted.tell(&process))?;
         }
+        next.error
+            .iter()
+            .for_each(|error| lock(&self.health).status.last_error = Some(error.clone()));
         *wanted = next;
         Ok(())
     }

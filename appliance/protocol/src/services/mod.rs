@@ -60,7 +60,7 @@ pub struct BgpConfiguration {
 /// The services that take changes from the network.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Listeners {
-    /// As for BGP.
+    /// Counts the reloads, each of which tries both afresh. It is 0 if neither is wanted.
     pub generation: u64,
     pub web: Option<WebConfiguration>,
     pub radius: Option<RadiusConfiguration>,

@@ -29,6 +29,29 @@ fn each_value_comes_from_the_operator_or_else_the_file_and_says_which() {
 }
 
 #[test]
+fn radius_stands_between_the_operator_and_the_file() {
+    let mut isp = Isp::with(RADIUS);
+    let owners = |isp: &Isp| ["192.0.2.1", "192.0.2.2"].map(|it| isp.owner(it).map(String::from));
+    let [anna, bo, cy] = ["anna", "bo", "cy"].map(|id| Some(id.to_owned()));
+    let login = session("anna", "192.0.2.2", Some(70));
+    isp.account(Status::Start(login.clone()));
+    assert_eq!(isp.plan_of("anna"), Some((70, Some("Hill".into()))));
+    assert_eq!(
+        (isp.subscribers()[0].source, owners(&isp)),
+        (Source::Radius, [anna.clone(), anna.clone()])
+    );
+
+    let taking = json!({ "addresses": ["192.0.2.2"], "take_addresses": true });
+    isp.edit(&[set("anna", down(80, None)), set("cy", plan(5, taking))]).unwrap();
+    assert_eq!((isp.mbps("anna"), owners(&isp)), (Some(80), [anna.clone(), cy]));
+    isp.edit(&[remove("anna"), remove("cy")]).unwrap();
+    assert_eq!((isp.mbps("anna"), owners(&isp)), (Some(70), [anna.clone(), anna.clone()]));
+    isp.wait(1);
+    isp.account(Status::Stop(login));
+    assert_eq!((isp.mbps("anna"), owners(&isp)), (Some(50), [anna, bo]));
+}
+
+#[test]
 fn a_timed_value_ends_on_time_across_a_restart_and_the_last_word_holds() {
     let mut isp = Isp::new();
     isp.edit(&[
@@ -53,8 +76,21 @@ fn a_timed_value_ends_on_time_across_a_restart_and_the_last_word_holds() {
     assert_eq!(isp.mbps("bo"), Some(30));
     isp.edit(&[set("bo", down(1, Some(100))), set("bo", json!({ "name": "B" }))]).unwrap();
     assert_eq!(isp.mbps("bo"), Some(1));
-    isp.edit(&[set("bo", down(40, None))]).unwrap();
+    let warnings = isp.edit(&[set("bo", down(40, None))]).unwrap().warnings;
+    assert_eq!(warnings, ["this ends early what the desk had set on \"bo\" for a time"]);
     assert_eq!(isp.mbps("bo"), Some(40));
+}
+
+#[test]
+fn one_whose_only_plan_has_run_out_is_an_unknown_address() {
+    let mut isp = Isp::new();
+    let address = json!({ "addresses": ["::ffff:192.0.2.9"] });
+    isp.edit(&[set("cy", down(5, Some(1))), set("cy", address)]).unwrap();
+    assert_eq!(isp.owner("192.0.2.9"), Some("cy"));
+    isp.wait(1);
+    assert_eq!(isp.owner("192.0.2.9"), None);
+    isp.edit(&[set("cy", down(5, None))]).unwrap();
+    assert_eq!(isp.owner("192.0.2.9"), Some("cy"));
 }
 
 #[test]
@@ -168,6 +204,10 @@ fn a_bad_edit_names_its_field_and_takes_its_whole_batch_with_it() {
         (set_site("Hil", down(5, None)), "upload.max_bps: a new site needs it"),
         (set_site("(unknown)", plan(5, json!({}))), "name: "),
         (set_site("Hill", json!({ "parent": "Hill" })), "parent: \"Hill\" is in the network file"),
+        (
+            set_site("Fair", plan(5, json!({ "for_seconds": 5 }))),
+            "for_seconds: \"Fair\" is a new site",
+        ),
         (remove_site("Hill"), "name: nothing was set"),
     ] {
         let good = set("cy", plan(5, json!({ "addresses": ["192.0.2.77"] })));

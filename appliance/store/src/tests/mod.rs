@@ -10,10 +10,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use weir_files::config::radius::Attribute;
 use weir_files::config::{Config, Direction, Document, new_link};
 use weir_files::libreqos::{self, Inventory, Options, Sources};
 use weir_pipeline::{Driver, Link};
-use weir_protocol::control::{Edit, Edited, ListedSubscriber, MAX_PAGE, Page, Refusal};
+use weir_protocol::control::{Edit, Edited, ListedSubscriber, MAX_PAGE, Page, RateEdit, Refusal};
+use weir_protocol::services::radius::{AccountingEvent, Session, Status};
 
 use crate::{Roster, Store, Transaction, UnixTime};
 
@@ -24,6 +26,8 @@ const CONFIG: &str = "ports = { wan.device = 'net_null0', lan.device = 'net_null
 const HEADER: &str = "Circuit ID,Circuit Name,Parent Node,IPv4,VLAN,Download Min Mbps,Upload Min Mbps,\
     Download Max Mbps,Upload Max Mbps\n";
 const ROWS: &str = "anna,Anna,Hill,192.0.2.1,,5,1,50,10\nbo,Bo,,192.0.2.2,,0,0,20,5\n";
+const RADIUS: &str = "[radius]\nlisten = '127.0.0.1:1813'\n\
+    clients = [{ address = '127.0.0.1', secret_file = 'secret' }]";
 const NETWORK: &str = r#"{"Hill": {"downloadBandwidthMbps": 100, "uploadBandwidthMbps": 30}}"#;
 
 fn files(rows: &str, network: &str) -> Arc<Inventory> {
@@ -56,6 +60,17 @@ fn plan(mbps: u64, mut more: Value) -> Value {
     more
 }
 
+fn session(user: &str, address: &str, mbps: Option<u64>) -> Session {
+    let rates = RateEdit { max_bps: mbps.map(|mbps| mbps * 1_000_000), min_bps: None };
+    Session {
+        id: format!("{user} at {address}").into(),
+        subscriber: user.into(),
+        addresses: vec![(Attribute::FramedIpAddress, libreqos::prefix(address).unwrap())],
+        rates: mbps.map(|_| (Attribute::MikrotikRateLimit, [rates; 2])),
+        ..Session::default()
+    }
+}
+
 /// A store and a download link, driven as the forwarder drives them.
 struct Isp {
     folder: TempDir,
@@ -72,7 +87,7 @@ impl Isp {
     }
 
     fn with(tables: &str) -> Self {
-        let document = Document::new("weir.toml", &format!("{CONFIG}{tables}"));
+        let document = Document::new("weir.toml", format!("{CONFIG}{tables}"));
         let config = Config::from_document(&document, Path::new("/")).unwrap();
         let (folder, now) = (tempfile::tempdir().unwrap(), UnixTime(1_700_000_000_000));
         let (store, roster) =
@@ -113,6 +128,11 @@ impl Isp {
     fn edit(&mut self, edits: &[Value]) -> Result<Edited, Refusal> {
         let edits: Vec<Edit> = serde_json::from_value(json!(edits)).unwrap();
         self.change(|transaction| transaction.edit(&edits, "the desk"))
+    }
+
+    fn account(&mut self, status: Status) {
+        let event = AccountingEvent { nas: "bng".into(), delay_seconds: 0, status };
+        self.change(|transaction| transaction.account(&[event])).unwrap();
     }
 
     fn wait(&mut self, seconds: u64) {

@@ -50,16 +50,25 @@ fn random_files(random: &mut Rng) -> Arc<Inventory> {
 fn the_link_the_roster_and_the_disk_always_agree() {
     let mut accepted = 0;
     for seed in 0..6 {
-        let (mut isp, random) = (Isp::new(), &mut Rng::with_seed(seed));
+        let (mut isp, random) = (Isp::with(RADIUS), &mut Rng::with_seed(seed));
         for step in 0..300 {
             let before = isp.subscribers();
-            match random.u8(..20) {
+            match random.u8(..28) {
                 0 => drop(isp.reload(random_files(random))),
                 1 => {
                     isp.restart(|_| {});
                     assert_eq!(isp.subscribers(), before, "seed {seed}, step {step}");
                 }
                 2..5 => isp.wait(random.u64(..4)),
+                5..13 => {
+                    let session =
+                        session(&id(random), &address(random), random.bool().then_some(7));
+                    isp.account(match random.u8(..12) {
+                        0 => Status::Restart,
+                        1..4 => Status::Stop(session),
+                        _ => Status::Start(session),
+                    });
+                }
                 _ => match isp.edit(&Vec::from_iter((0..random.u8(1..4)).map(|_| edit(random)))) {
                     Ok(_) => accepted += 1,
                     Err(_) => assert_eq!(isp.subscribers(), before, "seed {seed}, step {step}"),
