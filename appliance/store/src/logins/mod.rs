@@ -74,8 +74,10 @@ impl Logins {
         }
         let now = self.clock.read(now);
         Accounting { table: &mut self.table, nases: &mut self.nases, journal, event, now }.apply();
-        if let Status::Start(session) | Status::Interim(session) = &event.status {
-            self.limit_logins_of(&session.subscriber, settings, now, journal);
+        if let Status::Start(session) | Status::Interim(session) = &event.status
+            && let Some(entry) = self.table.get(&table::key(&event.nas, &session.id))
+        {
+            self.limit_logins_of(&entry.login.subscriber.clone(), settings, now, journal);
         }
         for (queue, limit) in
             [(Table::in_force as fn(&_) -> &_, MAX_LOGINS), (Table::past, MAX_PAST_LOGINS)]

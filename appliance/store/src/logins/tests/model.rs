@@ -156,3 +156,39 @@ fn what_was_lost_is_mended_by_interims_and_expiry() {
         network.assert_is_known_to(&testbed, seed);
     }
 }
+
+/// No state is the right one here. The testbed still checks the journal, the undo and the holders.
+#[test]
+fn requests_that_contradict_each_other_leave_nothing_behind() {
+    const KINDS: [Attribute; 3] =
+        [Attribute::FramedIpAddress, Attribute::FramedRoute, Attribute::FramedIpNetmask];
+    for seed in 0..30 {
+        let mut random = Rng::with_seed(seed);
+        let mut testbed = Testbed::new("expiry = '5min'\nlogins_per_subscriber = 2");
+        for _ in 0..100 {
+            let [delay, age, pause] = [0; 3].map(|_| [0, 0, 1, 3, 40, 400][random.usize(..6)]);
+            let (id, user) = (random.u8(..4).to_string(), ["", "anna", "bo"][random.usize(..3)]);
+            let mut session = with_rate(session(&id, user, &[]), random.u64(..3));
+            for _ in 0..random.u8(..4) {
+                let claim = (KINDS[random.usize(..3)], prefix(&address(random.usize(..4))));
+                session.addresses.push(claim);
+            }
+            (session.seconds, session.is_part) = (random.bool().then_some(age), random.bool());
+            let status = match random.u8(..16) {
+                0 => Status::Restart,
+                1..4 => Status::Stop(session),
+                4..9 => Status::Start(session),
+                _ => Status::Interim(session),
+            };
+            testbed.send_from(ROUTERS[random.usize(..2)], delay, status);
+            assert!(testbed.logins.len() <= 2 * 2, "seed {seed}");
+            testbed.wait(u64::from(pause.min(40)) * SECOND);
+        }
+        testbed.restart_at(testbed.now);
+        for _ in 0..24 * 60 {
+            testbed.now.0 += 60 * SECOND;
+            testbed.logins.expire(&testbed.settings, testbed.now, &mut Journal::default());
+        }
+        assert_eq!(testbed.logins.table.sizes(), [0; 3], "seed {seed}");
+    }
+}
