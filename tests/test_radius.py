@@ -226,7 +226,7 @@ def test_a_storm_is_recorded_whole_although_the_services_process_dies(appliance,
     with appliance(config) as weir:
         radius.send_all(port, starts[:1024])
         os.kill(weir.pids()[1], signal.SIGKILL)
-        radius.send_all(port, starts[1024:], sockets=1)
+        radius.send_all(port, starts[1024:], under_way=64)
         assert holders(weir) == {address_of(n): f"u{n}" for n in range(2048)} | {
             "192.0.2.200": "bo"
         }

@@ -10,8 +10,9 @@ from pathlib import Path
 SECRET = b"a secret for the lab"
 START, STOP, INTERIM, ON = 1, 2, 3, 7
 MIKROTIK = 14988
-# An identifier has one byte.
-WINDOW = 256
+# One socket can have so many requests under way.
+IDENTIFIERS = 256
+MANY_UNDER_WAY = 4 * IDENTIFIERS
 
 
 def free_udp_port() -> int:
@@ -52,16 +53,14 @@ def login(user: str, address: str, prefix: str = "", rate_limit: str = "") -> by
 def request(number: int, status: int, session: str, attributes: bytes = b"") -> bytes:
     """From the NAS `bng`. `number` is its place among those that are sent together."""
     attributes += attribute(40, status) + attribute(44, session) + attribute(32, "bng")
-    header = struct.pack(">BBH", 4, number % WINDOW, 20 + len(attributes))
+    header = struct.pack(">BBH", 4, number % IDENTIFIERS, 20 + len(attributes))
     return header + hashlib.md5(header + bytes(16) + attributes + SECRET).digest() + attributes
 
 
-def send_all(port: int, requests: Sequence[bytes], sockets: int = 4) -> int:
-    """Returns once each has been answered, with the number that had to be sent again.
-
-    Each socket has a request under way for every identifier.
-    """
-    windows = [requests[at : at + WINDOW] for at in range(0, len(requests), WINDOW)]
+def send_all(port: int, requests: Sequence[bytes], under_way: int = MANY_UNDER_WAY) -> int:
+    """Returns once each has been answered, with the number that had to be sent again."""
+    size, sockets = min(under_way, IDENTIFIERS), max(1, under_way // IDENTIFIERS)
+    windows = [requests[at : at + size] for at in range(0, len(requests), size)]
     clients = [socket.socket(type=socket.SOCK_DGRAM) for _ in range(sockets)]
     resent = 0
     try:

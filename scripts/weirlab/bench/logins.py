@@ -1,5 +1,6 @@
 """RADIUS at scale: the logins after a BNG's reboot, and the room that endless changes take."""
 
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -77,7 +78,9 @@ def shaping_at(rig: Rig, captures: list[Path], pps: float, port: int) -> Iterato
         yield weir
 
 
-def reboot(rig: Rig, weir: Appliance, port: int, starts: list[bytes]) -> tuple[float, ...]:
+def reboot(
+    rig: Rig, weir: Appliance, port: int, starts: list[bytes], under_way: int
+) -> tuple[float, ...]:
     """Packets a second before and meanwhile, the seconds that it took, and the requests resent.
 
     weir answers a request only once it is stored and in force.
@@ -87,7 +90,7 @@ def reboot(rig: Rig, weir: Appliance, port: int, starts: list[bytes]) -> tuple[f
     first = link_metrics(weir)
     time.sleep(rig.seconds)
     second, began = link_metrics(weir), time.monotonic()
-    resent = radius.send_all(port, [on]) + radius.send_all(port, starts)
+    resent = radius.send_all(port, [on]) + radius.send_all(port, starts, under_way)
     seconds, third = time.monotonic() - began, link_metrics(weir)
     require_subscribers(weir, SUBSCRIBERS + len(starts))
     usual = second.rate_since(first, SENT, link="download")
@@ -97,14 +100,24 @@ def reboot(rig: Rig, weir: Appliance, port: int, starts: list[bytes]) -> tuple[f
 def logins(rig: Rig, chosen: Callable[[str], bool], count: int = LOGINS) -> Iterator[list[str]]:
     """The plans are set to the core's top speed, so whatever the logins cost it is missing."""
     yield [f"{count:,} logins", "seconds", "usual Mpps", "speed meanwhile", "lost", "resent"]
-    rows = {"the first": range(1), "after a reboot": range(1, 1 + rig.rounds)}
+    many, generations = radius.MANY_UNDER_WAY, itertools.count()
+    # The rounds, and the requests that the BNG has under way.
+    rows = {
+        "the first": (1, many),
+        "after a reboot": (rig.rounds, many),
+        "after a reboot, 16 at a time": (rig.rounds, 16),
+    }
     if not any(map(chosen, rows)):
         return
     captures, port = WORKLOADS["plans"].prepare(rig.folder / "logins"), radius.free_udp_port()
     top_pps = weir_speed(rig, WORKLOADS["plans"], captures)
     with shaping_at(rig, captures, top_pps, port) as weir, off_the_packet_core(rig):
-        for name, generations in rows.items():
-            runs = [reboot(rig, weir, port, requests(radius.START, count, n)) for n in generations]
+        for name, (rounds, under_way) in rows.items():
+            # The first logins are those that a reboot ends.
+            if not chosen(name) and name != "the first":
+                continue
+            starts = (requests(radius.START, count, next(generations)) for _ in range(rounds))
+            runs = [reboot(rig, weir, port, each, under_way) for each in starts]
             usual, meanwhile, seconds, resent = map(list, zip(*runs, strict=True))
             lost = link_metrics(weir).total("weir_link_dropped_packets_total")
             figures = [spread(seconds), mpps(usual), ratios(meanwhile, usual)]

@@ -1,7 +1,8 @@
 //! RADIUS accounting. See docs/radius.md.
 //!
 //! One thread checks and decodes datagrams, so that the socket is emptied while the disk is written.
-//! Another gives the forwarder all the events that have gathered, and then answers their requests.
+//! Another gives the forwarder all the events that have gathered meanwhile, and then answers their
+//! requests. So a lone request waits for nothing, and a storm makes its own large batches.
 
 mod addresses;
 mod attributes;
@@ -22,7 +23,6 @@ use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -122,7 +122,6 @@ impl Shared {
             }
         };
         while let Ok(first) = queued.recv() {
-            thread::sleep(recorder.pause(Instant::now()));
             let batch = iter::once(first).chain(queued.try_iter()).take(MAX_BATCH).collect();
             for (response, route) in recorder.record(batch, Instant::now(), store) {
                 let client = route.peer.ip().to_canonical();

@@ -12,18 +12,11 @@ use super::counters::{Answered, COUNTERS, Dropped};
 use super::log_limit::LogLimit;
 use super::reception::Accepted;
 
-/// Each batch interrupts the packet cores, so on average they are this far apart.
-const BATCH_INTERVAL: Duration = Duration::from_millis(10);
-/// After a quiet time, so many intervals' batches may follow each other at once.
-const BATCH_BURST: Duration = Duration::from_millis(200);
-
 /// A request is known for between one and two generations.
 const GENERATION: Duration = Duration::from_secs(15);
 const REQUESTS_IN_A_GENERATION: usize = 50_000;
 
 pub(super) struct Recorder {
-    /// When the next batch is due, if there were no burst.
-    due: Instant,
     /// The fingerprints of the requests that were answered lately, and in the generation before.
     answered: [HashSet<u64>; 2],
     generation_began: Instant,
@@ -33,12 +26,7 @@ pub(super) struct Recorder {
 impl Recorder {
     pub(super) fn new(now: Instant) -> Self {
         let (answered, failures_logged) = Default::default();
-        Self { due: now, answered, generation_began: now, failures_logged }
-    }
-
-    /// How long to let requests gather before the next batch.
-    pub(super) fn pause(&self, now: Instant) -> Duration {
-        self.due.saturating_duration_since(now + BATCH_BURST)
+        Self { answered, generation_began: now, failures_logged }
     }
 
     /// Returns the responses to send, each with what came with its request.
@@ -62,7 +50,6 @@ impl Recorder {
             }
         }
         if !events.is_empty() {
-            self.due = self.due.max(now) + BATCH_INTERVAL;
             match store(events) {
                 Ok(()) => self.answered[0].extend(in_doubt.drain()),
                 Err(cause) if self.failures_logged.allows((), now) => {
@@ -127,18 +114,5 @@ mod tests {
         assert_eq!(record(&mut recorder, &[2, 1, 2], now, false), (1, vec![1]));
         assert_eq!(record(&mut recorder, &[2, 1], now + GENERATION, true), (1, vec![2, 1]));
         assert_eq!(record(&mut recorder, &[2, 1], now + 3 * GENERATION, true), (2, vec![2, 1]));
-    }
-
-    #[test]
-    fn a_lone_request_does_not_wait_and_a_storm_makes_a_hundred_batches_a_second() {
-        let start = Instant::now();
-        let (mut recorder, mut now) = (Recorder::new(start), start);
-        assert_eq!(recorder.pause(now), Duration::ZERO);
-        for request in 0..1020 {
-            record(&mut recorder, &[request], now, true);
-            assert!(recorder.pause(now) <= BATCH_INTERVAL);
-            now += recorder.pause(now);
-        }
-        assert_eq!(now - start, Duration::from_secs(10), "after a burst of 20");
     }
 }
