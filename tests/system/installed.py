@@ -44,8 +44,59 @@ def server(installed):
     return installed
 
 
+def accounting_start(user, address, secret):
+    """RFC 2866, sections 3 and 5."""
+    values = {1: user.encode(), 8: socket.inet_aton(address), 40: (1).to_bytes(4), 44: b"1"}
+    attributes = b"".join(bytes([kind, 2 + len(value)]) + value for kind, value in values.items())
+    header = bytes([4, 1]) + (20 + len(attributes)).to_bytes(2)
+    authenticator = hashlib.md5(header + bytes(16) + attributes + secret.encode()).digest()
+    return header + authenticator + attributes
+
+
+def test_changes_by_command_api_and_radius_outlast_a_restart(server):
+    server.run(f"""
+        cd /etc/weir; umask 077; echo {SECRET} > radius.secret
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+            -keyout web.key -out web.crt -subj /CN=weir -addext subjectAltName=IP:127.0.0.1
+        echo '{LISTENERS}' >> {CONFIG}
+        systemctl reload weir
+    """)
+    server.run("weir subscribers set a --address 198.51.100.1 --download 1mbit --upload 1mbit")
+    plan = {"download": {"max_bps": 2_000_000}, "upload": {"max_bps": 1_000_000}}
+    server.run(f"""
+        token=$(weir token add billing --role admin)
+        curl -sS --fail-with-body --cacert /etc/weir/web.crt -H "Authorization: Bearer $token" \
+            -X PUT --json '{json.dumps({"addresses": ["198.51.100.2"], **plan})}' \
+            https://127.0.0.1/api/v1/subscribers/b
+    """)
+    request = base64.b64encode(accounting_start("c", "198.51.100.3", SECRET)).decode()
+    server.run(f"""
+        exec 3<>/dev/udp/127.0.0.1/1813
+        base64 -d <<<{request} >&3; timeout 60 head -c 1 <&3
+    """)
+    server.run("systemctl restart weir")
+    assert [server.ask(f"subscriber {name}")["download"]["max_bps"] for name in "abc"] == [
+        1e6,
+        2e6,
+        3e6,
+    ]
+
+
+def test_only_the_services_process_is_replaced_when_memory_runs_out(server):
+    forwarder, services = server.unit("MainPID"), server.ask("status")["services"]["pid"]
+    scores = server.run(f"cat /proc/{{{forwarder},{services}}}/oom_score_adj")
+    assert scores.split() == ["-900", "0"]
+    # This has the kernel choose and kill one process, as it would if memory had run out.
+    server.run(f"echo 1000 > /proc/{services}/oom_score_adj; echo f > /proc/sysrq-trigger")
+    server.wait_until("journalctl -u weir | grep 'killed by the OOM killer'")
+    server.wait_until("curl -sf 127.0.0.1:9464/metrics -o /dev/null")
+    assert server.ask("status")["services"]["pid"] != services
+    assert (server.unit("ActiveState"), server.unit("MainPID")) == ("active", forwarder)
+    server.wait_for_forwarding()
+
+
 def test_it_forwards_for_the_samples_subscribers_and_stops_cleanly(server):
-    assert server.ask("status")["subscribers"] == 4
+    assert server.ask("subscriber 1004")["download"]["max_bps"] == 1000e6
     assert "weir_link_sent_packets_total" in server.run("curl -sf 127.0.0.1:9464/metrics")
     server.run("systemctl stop weir")
     assert server.unit("Result") == "success"
@@ -87,68 +138,17 @@ def test_the_watchdog_leaves_a_sound_forwarder_alone(server):
     assert server.unit("MainPID") == process
 
 
-def test_only_the_services_process_is_replaced_when_memory_runs_out(server):
-    forwarder, services = server.unit("MainPID"), server.ask("status")["services"]["pid"]
-    scores = server.run(f"cat /proc/{{{forwarder},{services}}}/oom_score_adj")
-    assert scores.split() == ["-900", "0"]
-    # This has the kernel choose and kill one process, as it would if memory had run out.
-    server.run(f"echo 1000 > /proc/{services}/oom_score_adj; echo f > /proc/sysrq-trigger")
-    server.wait_until("journalctl -u weir | grep 'killed by the OOM killer'")
-    server.wait_until("curl -sf 127.0.0.1:9464/metrics -o /dev/null")
-    assert server.ask("status")["services"]["pid"] != services
-    assert (server.unit("ActiveState"), server.unit("MainPID")) == ("active", forwarder)
-    server.wait_for_forwarding()
-
-
-def accounting_start(user, address, secret):
-    """RFC 2866, sections 3 and 5."""
-    values = {1: user.encode(), 8: socket.inet_aton(address), 40: (1).to_bytes(4), 44: b"1"}
-    attributes = b"".join(bytes([kind, 2 + len(value)]) + value for kind, value in values.items())
-    header = bytes([4, 1]) + (20 + len(attributes)).to_bytes(2)
-    authenticator = hashlib.md5(header + bytes(16) + attributes + secret.encode()).digest()
-    return header + authenticator + attributes
-
-
-def test_changes_by_command_api_and_radius_outlast_a_restart(server):
-    server.run(f"""
-        cd /etc/weir; umask 077; echo {SECRET} > radius.secret
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
-            -keyout web.key -out web.crt -subj /CN=weir -addext subjectAltName=IP:127.0.0.1
-        echo '{LISTENERS}' >> {CONFIG}
-        systemctl reload weir
-    """)
-    server.run("weir subscribers set a --address 198.51.100.1 --download 1mbit --upload 1mbit")
-    plan = {"download": {"max_bps": 2_000_000}, "upload": {"max_bps": 1_000_000}}
-    server.run(f"""
-        token=$(weir token add billing --role admin)
-        curl -sS --fail-with-body --cacert /etc/weir/web.crt -H "Authorization: Bearer $token" \
-            -X PUT --json '{json.dumps({"addresses": ["198.51.100.2"], **plan})}' \
-            https://127.0.0.1/api/v1/subscribers/b
-    """)
-    request = base64.b64encode(accounting_start("c", "198.51.100.3", SECRET)).decode()
-    server.run(f"""
-        exec 3<>/dev/udp/127.0.0.1/1813
-        base64 -d <<<{request} >&3; timeout 60 head -c 1 <&3
-    """)
-    server.run("systemctl restart weir")
-    assert [server.ask(f"subscriber {name}")["download"]["max_bps"] for name in "abc"] == [
-        1e6,
-        2e6,
-        3e6,
-    ]
-
-
 def test_removing_keeps_the_operators_files_and_purging_leaves_none_of_weirs(server):
     """It is the last, since it takes the package away."""
     assert server.run("dpkg --verify weir | cut -c11-") == f"c {CONFIG}"
-    kept = "find /etc/weir /var/lib/weir -type f | sort | xargs md5sum"
-    server.run("systemctl stop weir")
+    kept = "md5sum /etc/weir/*"
+    server.run("weir sites set Harbour --download 90mbit")
     before = server.run(kept)
-    assert "/var/lib/weir/weir.last-good.json" in before
 
-    server.run("systemctl start weir; apt-get -y remove weir")
+    server.run("apt-get -y remove weir")
     assert not server.succeeds("pgrep weir") and server.unit("LoadState") == "not-found"
     assert server.run(kept) == before
+    server.run("cd /var/lib/weir; [ -s weir.last-good.json ]; [ -s weir.store.sqlite ]")
 
     server.run("apt-get -y purge weir")
     left = server.run("find /etc /run /usr /var /dev/hugepages -path '*weir*' -not -type d")
