@@ -1,4 +1,4 @@
-"""`weir selftest` on veths: cabled, bridged, narrowed, stripped of tags, and not cabled at all."""
+"""`weir selftest` on virtual ports: cabled, bridged, narrowed, stripped of tags, and not cabled at all."""
 
 import json
 import os
@@ -33,11 +33,11 @@ class Bench:
         self.enter, self.config = ("ip", "netns", "exec", name), folder / "weir.toml"
         self.configure("wan", "lan")
 
-    def configure(self, wan, lan, keys=""):
+    def configure(self, wan, lan):
         self.config.write_text(f"""
             dpdk.hugepages = false
             control.socket = "control.sock"
-            ports = {{ wan = {{ device = "{wan}"{keys} }}, lan = {{ device = "{lan}"{keys} }} }}
+            ports = {{ wan.device = "{wan}", lan.device = "{lan}" }}
             links.download = {{ from = "wan", to = "lan", rate = "1mbit" }}
         """)
 
@@ -112,6 +112,21 @@ def test_a_small_mtu_on_the_path_is_measured(bench):
     # Linux allows four bytes more than the MTU, for a tag.
     assert list(failed) == ["60 to 1514 bytes"]
     assert "longer than 1418 bytes were lost" in failed["60 to 1514 bytes"]
+
+
+def test_a_port_that_cannot_send_the_others_standard_frames_fails(bench):
+    bench.veth("wan", "lan")
+    bench.ip("link set lan mtu 1400")
+    assert "lan has an MTU of 1400 and wan of 1500" in bench.report()[1]["the ports' MTUs"]
+
+
+def test_two_ends_of_a_memif_are_a_cable_and_null_ports_are_not(bench, folder):
+    server, client = (f"role={role},socket={folder}/memif" for role in ("server", "client"))
+    bench.configure(f"net_memif0,{server}", f"net_memif1,{client}")
+    report, failed = bench.report()
+    assert (failed, report["path"]) == ({}, "cable")
+    bench.configure("net_null0", "net_null1")
+    assert list(bench.report("--wait", "100ms")[1]) == ["wire"]
 
 
 def test_a_wire_that_strips_tags_fails(bench):

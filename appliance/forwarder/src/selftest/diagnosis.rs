@@ -86,7 +86,7 @@ impl Judge<'_> {
         if records.iter().any(|record| is_lost(record)) {
             let kept = |reason| (Verdict::Ok, format!("the switch kept them, as {reason}"));
             faults.push(match at_switch {
-                AtSwitch::Passes => (if_lost, self.loss(kind, records)),
+                AtSwitch::Passes => (if_lost, self.loss(kind, records, if_lost)),
                 AtSwitch::AlwaysKept => kept("it is link-local"),
                 AtSwitch::MayBeKept(reason) => kept(reason),
                 AtSwitch::MayBeRetagged => kept("it may with such a tag"),
@@ -95,7 +95,7 @@ impl Judge<'_> {
         faults
     }
 
-    fn loss(&self, kind: &Kind, records: &[&Record]) -> String {
+    fn loss(&self, kind: &Kind, records: &[&Record], verdict: Verdict) -> String {
         let (sent, lost) = (records.len(), records.iter().filter(|it| is_lost(it)).count());
         let shortest = records.iter().map(|record| record.frame.length).min().unwrap_or(0);
         if let Some(longest) = size_limit(records) {
@@ -111,6 +111,11 @@ impl Judge<'_> {
             };
         }
         let cause = match (kind.destination, self.path) {
+            _ if lost < sent && verdict == Verdict::Warning => {
+                return format!(
+                    "{lost} of {sent} frames were lost: a buffer may be too small for them"
+                );
+            }
             _ if lost < sent => {
                 return format!(
                     "{lost} of {sent} frames were lost: check the cable, the optics and the ports' errors"

@@ -48,6 +48,8 @@ pub(super) struct Circulation {
 pub(super) enum Stop {
     Refused(Side),
     Silent(Side),
+    /// Only the plain frames between batches seem to cross.
+    NoSize,
     OutOfTime,
 }
 

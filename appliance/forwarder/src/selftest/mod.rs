@@ -19,6 +19,7 @@ use weir_files::config::{Config, suggest};
 use weir_files::text::{path_name, printable};
 use weir_pipeline::Nanos;
 
+use crate::doctor::Verdict;
 use crate::dpdk::{self, Port};
 use crate::engine::{Hardware, Plan};
 use exchange::Exchange;
@@ -50,12 +51,20 @@ pub fn run(config: &Config, options: &Options) -> Result<Report> {
     let (plan, settings) = (Plan::new(config)?, names.map(|name| &config.ports[name]));
     let hardware =
         Hardware::without_ports(config, &plan, settings.map(|port| port.device.clone()).into())?;
-    let [one, other] = names.map(|name| hardware.open_port(config, &plan, name, 1));
-    let ports = [one?, other?];
+    let open = |side: usize| hardware.open_port(config, &plan, names[side], 1);
+    // A memif client looks for its server only once, as it starts.
+    let ports = match settings[1].device.argument("role") {
+        Some("server") => {
+            let server = open(1)?;
+            [open(0)?, server]
+        }
+        _ => [open(0)?, open(1)?],
+    };
     let core = *plan.cpus().first().context("there is no packet core")?;
     dpdk::run_on(&[core]).with_context(|| format!("cannot run on core {core}"))?;
 
-    let mtu = ports[0].mtu().min(ports[1].mtu()).min(LARGEST_MTU);
+    let mtus = ports.each_ref().map(Port::mtu);
+    let mtu = mtus[0].min(mtus[1]).min(LARGEST_MTU);
     // Without a choice, a NIC gets more than the standard MTU, which a switch need not carry.
     let chosen =
         |side: usize| settings[side].mtu.is_some() || settings[side].device.carrier().is_some();
@@ -71,7 +80,8 @@ pub fn run(config: &Config, options: &Options) -> Result<Report> {
     let seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
     let mut exchange =
         Exchange::new(Ports::new(ports, hardware.pool.clone(), hardware.eal.clock())?, seed);
-    let findings = procedure::run(&mut exchange, &procedure);
+    let mut findings = procedure::run(&mut exchange, &procedure);
+    findings.checks.extend(compare_mtus(procedure.ports, mtus));
 
     dpdk::report_driver_messages();
     let ports = exchange.wire.into_ports();
@@ -113,6 +123,20 @@ fn choose_ports<'a>(config: &'a Config, options: &'a Options) -> Result<[&'a str
     }
     ensure!(one != other, "name two different ports with --ports");
     Ok([one, other])
+}
+
+/// The test sends only what both ports allow, but in service one would take in more.
+fn compare_mtus(names: [&str; 2], mtus: [u16; 2]) -> Option<Check> {
+    let [(narrow, small), (wide, large)] = match [0, 1].map(|side| (names[side], mtus[side])) {
+        _ if mtus[0] == mtus[1] => return None,
+        [one, other] if one.1 < other.1 => [one, other],
+        [one, other] => [other, one],
+    };
+    let verdict = if small < STANDARD_MTU { Verdict::Failure } else { Verdict::Warning };
+    let summary = format!(
+        "{narrow} has an MTU of {small} and {wide} of {large}, so the longer frames from {wide} would be lost"
+    );
+    Some(Check { verdict, ..Check::failed("the ports' MTUs", summary) })
 }
 
 fn summarise(config: &Config, name: &str, port: &Port) -> PortSummary {

@@ -108,6 +108,7 @@ impl<'a, W: Wire> Procedure<'a, W> {
             Stop::Silent(from) => {
                 format!("frames {} began to be lost, all of them", self.judge().direction(from))
             }
+            Stop::NoSize => "no frame of any size crosses: cable the ports to each other".into(),
             Stop::OutOfTime => format!(
                 "the frames were not across in {TIME_LIMIT}: the wire is too slow, or loses too many"
             ),
@@ -146,6 +147,11 @@ impl<'a, W: Wire> Procedure<'a, W> {
             numbers.extend(self.step(&name, &each_way(&PLAIN, first..=last), if_lost)?);
         }
         self.exchange.await_stragglers(&numbers);
+        // The null driver hands back whatever its buffers last held.
+        if self.records(&numbers).into_iter().all(is_lost) {
+            self.steps.clear();
+            return Err(Stop::NoSize);
+        }
         let limit = |from| {
             let mut records = self.records(&numbers);
             records.retain(|record| record.frame.from == from);
