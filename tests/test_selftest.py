@@ -1,4 +1,4 @@
-"""`weir selftest` on virtual ports: cabled, bridged, narrowed, stripped of tags, and not cabled at all."""
+"""`weir selftest` on virtual ports: cabled, bridged, narrowed, stripped of tags, or loose."""
 
 import json
 import os

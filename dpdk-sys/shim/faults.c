@@ -1,6 +1,5 @@
 /* The ways in which DPDK tells that a device has stopped working. */
 #include <stdatomic.h>
-#include <string.h>
 
 #include <rte_dev.h>
 #include <rte_ethdev.h>
@@ -46,8 +45,7 @@ int weir_port_listen_for_faults(uint16_t port)
 	if (result == 0 && info.device != NULL)
 		result = rte_dev_event_callback_register(rte_dev_name(info.device), note_device_event,
 							 (void *)(uintptr_t)port);
-	/* A start that is tried again finds its callback there. */
-	return result == -EEXIST ? 0 : result;
+	return result;
 }
 
 uint32_t weir_port_fault(uint16_t port)

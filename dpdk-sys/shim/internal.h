@@ -7,5 +7,5 @@
 /** This thread is starting the EAL, which probes the devices. */
 extern _Thread_local bool weir_is_probing;
 
-/** Has `weir_port_fault` follow the port. Call it before the port starts. */
+/** Has `weir_port_fault` follow the port. */
 int weir_port_listen_for_faults(uint16_t port);

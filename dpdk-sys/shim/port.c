@@ -130,8 +130,9 @@ int weir_port_start_with_flags(uint16_t port, const struct weir_port_setup *setu
 		TRY("set up a transmit queue",
 		    rte_eth_tx_queue_setup(port, queue, tx_descriptors, pool->socket_id, &tx));
 
-	TRY("report faults", weir_port_listen_for_faults(port));
 	TRY("start", rte_eth_dev_start(port));
+	/* Only now, since a virtual function may be reset in the course of its set-up. */
+	TRY("report faults", weir_port_listen_for_faults(port));
 	return 0;
 }
 

@@ -42,7 +42,9 @@ pub struct Options {
 
 /// An error means that the test could not be run.
 pub fn run(config: &Config, options: &Options) -> Result<Report> {
-    let names = choose_ports(config, options)?;
+    let mut names = choose_ports(config, options)?;
+    // The memif driver listens only if it meets the server first.
+    names.sort_by_key(|&name| config.ports[name].device.argument("role") != Some("server"));
     ensure!(
         UnixStream::connect(config.control.path()).is_err(),
         "a weir is running at {}, and its ports may carry traffic: stop it first",
@@ -52,14 +54,7 @@ pub fn run(config: &Config, options: &Options) -> Result<Report> {
     let hardware =
         Hardware::without_ports(config, &plan, settings.map(|port| port.device.clone()).into())?;
     let open = |side: usize| hardware.open_port(config, &plan, names[side], 1);
-    // A memif client looks for its server only once, as it starts.
-    let ports = match settings[1].device.argument("role") {
-        Some("server") => {
-            let server = open(1)?;
-            [open(0)?, server]
-        }
-        _ => [open(0)?, open(1)?],
-    };
+    let ports = [open(0)?, open(1)?];
     let core = *plan.cpus().first().context("there is no packet core")?;
     dpdk::run_on(&[core]).with_context(|| format!("cannot run on core {core}"))?;
 
