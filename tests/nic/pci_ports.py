@@ -301,8 +301,9 @@ def test_a_device_that_is_removed_ends_weir_which_lets_it_go(guest, models):
         guest.run(f"echo 1 > {device}/remove")
         assert weir.wait_for_end() == 1
         assert "port lan is lost: its device is being removed" in weir.log
-    guest.run("echo 0 > /sys/bus/pci/drivers_autoprobe && echo 1 > /sys/bus/pci/rescan")
-    guest.run(f"echo vfio-pci > {device}/driver_override")
+    guest.run(f"echo 1 > /sys/bus/pci/rescan && echo vfio-pci > {device}/driver_override")
+    # The guest has a kernel driver for virtio, which has just taken it.
+    guest.run(f"[ ! -e {device}/driver ] || echo {bench.address('lan')} > {device}/driver/unbind")
     guest.run(f"echo {bench.address('lan')} > /sys/bus/pci/drivers_probe")
     with bench.running():
         bench.assert_carries(ORDINARY)

@@ -241,10 +241,11 @@ fn a_wire_that_is_missing_dead_or_looped_is_named_in_bounded_time() {
     assert_fails(&test(wire(|from, frame| vec![(from, frame)])), &["wire"], "its own frames");
     let mut budget = 0..1000;
     assert_fails(&filtered(|_, _| budget.next().is_some()), &["wire"], "began to be lost");
-    let mut random = fastrand::Rng::with_seed(1);
-    // Each of 200 batches then waits some 0.7 s for a plain frame to cross both ways.
-    let hopeless = filtered(|_, _| random.u32(..5) == 0);
-    assert!(hopeless.failures().any(|check| check.summary.contains("not across in 90 s")));
+    // One frame in 20 crosses, so each of 200 batches waits 1.1 s for its twelfth plain frame.
+    let mut turns = [(); 2].map(|()| (0..20).cycle());
+    let hopeless = filtered(|from, _| turns[from].next() == Some(0));
+    let causes = Vec::from_iter(hopeless.failures().map(|check| &check.summary));
+    assert!(causes.iter().any(|cause| cause.contains("not across in 90 s")), "{causes:?}");
 }
 
 #[test]
