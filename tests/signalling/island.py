@@ -30,7 +30,7 @@ class Island(ExitStack):
             with open(f"/run/netns/{self.name}") as namespace:
                 _enter(namespace)
             run("ip", "link", "set", "lo", "up")
-            self.wan, self.lan = (undo.enter_context(self._end(port)) for port in ("wan", "lan"))
+            self.wan, self.lan = (undo.enter_context(self.end(port)) for port in ("wan", "lan"))
             self.push(undo.pop_all())
         return self
 
@@ -42,7 +42,8 @@ class Island(ExitStack):
             run("ip", "link", "set", end, "addrgenmode", "none")
             run("ip", "link", "set", end, "up")
 
-    def _end(self, port):
+    def end(self, port):
+        """A new cable, and a raw socket at its far end."""
         self.cable(port)
         end = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         end.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
