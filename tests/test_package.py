@@ -60,8 +60,8 @@ def test_every_command_has_a_man_page_and_completes(root):
     need_tools("man")
     commands = set(re.findall(r"^  ([a-z]+) ", weir("--help").stdout, re.M)) - {"help"}
     pages = root / "usr/share/man/man1"
-    assert {page.name for page in pages.glob("weir-*")} == {f"weir-{c}.1.gz" for c in commands}
-    for page, words in [("weir", "EXIT STATUS"), ("weir-flows", "--subscriber")]:
+    assert {re.split("[-.]", page.name)[1] for page in pages.glob("weir-*")} == commands
+    for page, words in [("weir", "EXIT STATUS"), ("weir-subscribers-set", "--download")]:
         shown = subprocess.run(
             ["man", "--warnings", "-l", pages / f"{page}.1.gz"], capture_output=True, text=True
         )

@@ -29,18 +29,20 @@ pub(super) fn write_pages(args: &ManualArgs, weir: Command) -> Result<()> {
     weir.build();
     let write_all = || {
         fs::create_dir_all(&args.folder)?;
-        let commands = weir.get_subcommands().filter(|command| !command.is_hide_set());
-        commands.chain([&weir]).try_for_each(|one| write_page(one, &args.folder))
+        write_page(&weir, &args.folder)
     };
     write_all().with_context(|| format!("cannot write to {}", path_name(&args.folder)))
 }
 
+/// And those of the commands under it.
 fn write_page(command: &Command, folder: &Path) -> std::io::Result<()> {
     let source = concat!("weir ", env!("CARGO_PKG_VERSION"));
     let (page, mut text) = (Man::new(command.clone()).source(source), Vec::new());
     page.render(&mut text)?;
     text.extend(CLOSING_SECTIONS.bytes());
-    fs::write(folder.join(page.get_filename()), text)
+    fs::write(folder.join(page.get_filename()), text)?;
+    let mut below = command.get_subcommands().filter(|command| !command.is_hide_set());
+    below.try_for_each(|command| write_page(command, folder))
 }
 
 pub(super) fn print_completions(args: &CompletionsArgs, mut weir: Command) -> Result<()> {
