@@ -1,9 +1,11 @@
 """The time and memory that subscriber files take to load."""
 
+import subprocess
 import time
 from collections.abc import Callable, Iterator
 
 from .. import subscribers
+from ..appliance import Appliance, wait_for
 from .rig import Rig, fresh_appliance, spread
 
 FEW, MANY = 20_000, 200_000
@@ -20,6 +22,10 @@ CONFIG = f"""
 MBUF_BYTES = 128 + 128 + 2048 + 64 + 8
 
 
+def thread_names(weir: Appliance) -> str:
+    return subprocess.check_output(["ps", "-Lo", "comm=", "-p", str(weir.process.pid)], text=True)
+
+
 def reload_all(rig: Rig, count: int) -> tuple[float, float, float]:
     """The seconds to start, and to reload with every plan changed; the peak MiB beyond the pool."""
     subscribers.write_many(rig.folder, count, 100, sites=count // 100)
@@ -30,6 +36,8 @@ def reload_all(rig: Rig, count: int) -> tuple[float, float, float]:
         began = time.monotonic()
         weir.ask("reload")
         seconds, pool = time.monotonic() - began, weir.ask("status")["mbufs"] * MBUF_BYTES
+        # The pool is made bit by bit after the start.
+        wait_for("the pool", lambda: "weir-pool" not in thread_names(weir))
         return start, seconds, (weir.peak_memory_bytes() - pool) / 2**20
 
 

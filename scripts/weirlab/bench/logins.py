@@ -15,8 +15,8 @@ from .isp_workload import MBUFS, SUBSCRIBERS
 from .rig import Rig, fresh_appliance, has_huge_pages, mpps, ratios, spread
 
 LOGINS, CHANGES = 50_000, 1_000_000
-# The most that one request may hold.
-MAX_EDITS = 10_000
+# So many fit in a request of the control socket.
+MAX_EDITS = 100
 IDLE_WIRE = """
     [dpdk]
     hugepages = false

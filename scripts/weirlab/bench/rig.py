@@ -42,7 +42,8 @@ def eal_arguments(cpu: int, mbufs: int, *devices: str, huge: bool = True) -> lis
 
 def fresh_appliance(weir: Path, folder: Path, config: str, prefix: Sequence[str] = ()) -> Appliance:
     """Without the last workload's subscribers, which weir would keep if the next has far fewer."""
-    (folder / "weir.last-good.json").unlink(missing_ok=True)
+    for kept in [folder / "weir.last-good.json", *folder.glob("weir.store.sqlite*")]:
+        kept.unlink(missing_ok=True)
     return Appliance(weir, folder, config, prefix)
 
 
