@@ -11,6 +11,7 @@ import pytest
 from conftest import WEIR
 from conftest import weir as run_weir
 from weirlab.appliance import Appliance, free_port, wait_for
+from weirlab.frames import udp_frame, write_pcap
 from weirlab.hosts_traffic import ping_until_answered
 from weirlab.raw_traffic import send
 from weirlab.subscribers import TABLE, write_many
@@ -113,3 +114,23 @@ def test_a_lost_secret_takes_down_radius_alone_and_a_reload_brings_it_back(appli
         assert f"127.0.0.1:{port} " in run("ss", "-lun")
         weir.configure(config.replace('web.listen = "127.0.0.1', 'web.listen = "0.0.0.0'))
         assert "a restart is needed to change the address of web" in weir.command("reload").stderr
+
+
+@pytest.mark.parametrize("arguments", ["", ",infinite_rx=1"])
+def test_a_long_capture_finds_the_whole_pool(appliance, folder, arguments):
+    """The driver reads an endless one into mbufs, and the slow link queues the other."""
+    write_pcap(folder / "in.pcap", [udp_frame()] * 100_000)
+    config = f"""
+        dpdk = {{ hugepages = false, idle = "sleep", mbufs = 250000 }}
+        ports.wan.device = "net_pcap0,rx_pcap=in.pcap{arguments}"
+        ports.lan.device = "net_null1,no-rx=1"
+        [links.download]
+        from = "wan"
+        to = "lan"
+        rate = "1mbit"
+        scheduler = "fifo"
+        buffer = "100s"
+    """
+    with appliance(config) as weir:
+        metrics = weir.wait_until("weir_link_received_packets_total", 100_000)
+        assert metrics.total("weir_port_allocation_failures_total") == 0

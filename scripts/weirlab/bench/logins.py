@@ -5,7 +5,9 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from .. import radius
 from ..appliance import Appliance, wait_for
@@ -15,6 +17,7 @@ from .isp_workload import MBUFS, SUBSCRIBERS
 from .rig import Rig, fresh_appliance, has_huge_pages, mpps, ratios, spread
 
 LOGINS, CHANGES = 50_000, 1_000_000
+PART, PAUSE_SECONDS = 5120, 0.2
 # So many fit in a request of the control socket.
 MAX_EDITS = 100
 IDLE_WIRE = """
@@ -78,23 +81,34 @@ def shaping_at(rig: Rig, captures: list[Path], pps: float, port: int) -> Iterato
         yield weir
 
 
-def reboot(
-    rig: Rig, weir: Appliance, port: int, starts: list[bytes], under_way: int
-) -> tuple[float, ...]:
-    """Packets a second before and meanwhile, the seconds that it took, and the requests resent.
+def reboot(weir: Appliance, port: int, starts: list[bytes], under_way: int) -> tuple[float, ...]:
+    """Packets a second otherwise and meanwhile, the seconds that it took, and the requests resent.
 
-    weir answers a request only once it is stored and in force.
+    weir answers a request only once it is stored and in force. A shared machine's speed drifts
+    within seconds, so the requests come in parts, each set against the pauses on either side.
     """
+
+    def speed_during(work: Callable[[], object]) -> tuple[float, float]:
+        before = link_metrics(weir)
+        work()
+        after = link_metrics(weir)
+        return after.rate_since(before, SENT, link="download"), after.time - before.time
+
+    def send(part: list[bytes]) -> None:
+        resent.append(radius.send_all(port, part, under_way))
+
+    resent: list[int] = []
     on = radius.request(0, radius.ON, str(time.time()))
     time.sleep(SETTLE_SECONDS)
-    first = link_metrics(weir)
-    time.sleep(rig.seconds)
-    second, began = link_metrics(weir), time.monotonic()
-    resent = radius.send_all(port, [on]) + radius.send_all(port, starts, under_way)
-    seconds, third = time.monotonic() - began, link_metrics(weir)
+    pause = partial(time.sleep, PAUSE_SECONDS)
+    pauses, parts = [speed_during(pause)[0]], []
+    for part in [[on], *(starts[at : at + PART] for at in range(0, len(starts), PART))]:
+        parts.append(speed_during(partial(send, part)))
+        pauses.append(speed_during(pause)[0])
     require_subscribers(weir, SUBSCRIBERS + len(starts))
-    usual = second.rate_since(first, SENT, link="download")
-    return usual, third.rate_since(second, SENT, link="download"), seconds, resent
+    speeds, spans = zip(*parts, strict=True)
+    usual = fmean(map(fmean, itertools.pairwise(pauses)), spans)
+    return usual, fmean(speeds, spans), sum(spans), sum(resent)
 
 
 def logins(rig: Rig, chosen: Callable[[str], bool], count: int = LOGINS) -> Iterator[list[str]]:
@@ -117,7 +131,7 @@ def logins(rig: Rig, chosen: Callable[[str], bool], count: int = LOGINS) -> Iter
             if not chosen(name) and name != "the first":
                 continue
             starts = (requests(radius.START, count, next(generations)) for _ in range(rounds))
-            runs = [reboot(rig, weir, port, each, under_way) for each in starts]
+            runs = [reboot(weir, port, each, under_way) for each in starts]
             usual, meanwhile, seconds, resent = map(list, zip(*runs, strict=True))
             lost = link_metrics(weir).total("weir_link_dropped_packets_total")
             figures = [spread(seconds), mpps(usual), ratios(meanwhile, usual)]

@@ -127,8 +127,13 @@ impl Device {
         self
     }
 
+    /// The capture files that it receives from.
+    pub fn captures(&self) -> impl Iterator<Item = &str> {
+        self.arguments.iter().filter_map(|text| text.strip_prefix("rx_pcap="))
+    }
+
     pub fn check_files(&self) -> Result<()> {
-        for path in self.arguments.iter().filter_map(|text| text.strip_prefix("rx_pcap=")) {
+        for path in self.captures() {
             if let Err(error) = fs::metadata(path) {
                 bail!("{} cannot read {path}: {error}; correct rx_pcap", self.name);
             }

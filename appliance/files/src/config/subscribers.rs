@@ -233,9 +233,12 @@ impl SubscriberSettings {
         let sites = sites.iter().map(|site| direction.site(site));
         let subscribers = circuits.clone().map(|circuit| direction.subscriber(circuit));
         let numbered = circuits.zip(0..);
-        let prefixes = numbered.clone().flat_map(|(circuit, index)| {
-            circuit.prefixes.iter().map(move |&prefix| (prefix, index))
-        });
+        // Sized at once, since memory peaks here in a reload.
+        let count = numbered.clone().map(|(circuit, _)| circuit.prefixes.len()).sum();
+        let mut prefixes = Vec::with_capacity(count);
+        for (circuit, index) in numbered.clone() {
+            prefixes.extend(circuit.prefixes.iter().map(|&prefix| (prefix, index)));
+        }
         let mut policy = self.policy.clone();
         let without_tins = numbered.filter(|(circuit, _)| !direction.has_tins(circuit));
         policy.without_tins = without_tins.map(|(_, index)| index).collect();
@@ -248,7 +251,7 @@ impl SubscriberSettings {
         let members = Subscribers {
             sites: sites.collect(),
             subscribers: subscribers.collect(),
-            prefixes: prefixes.collect(),
+            prefixes,
             by_source: direction == Direction::Upload,
             overhead: None,
             buffer: self.buffer,

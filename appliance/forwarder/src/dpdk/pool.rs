@@ -102,6 +102,11 @@ impl Pool {
         Ok(Self(Arc::new(Mempool { raw, size: mbufs, frame_bytes, growth, _eal: eal.clone() })))
     }
 
+    /// Returns once ports that read capture files of so many bytes can be opened.
+    pub(crate) fn make_room_for(&self, captures_bytes: u64) {
+        self.0.growth.iter().for_each(|growth| growth.make_room_for(captures_bytes));
+    }
+
     pub(crate) fn size(&self) -> u32 {
         self.0.size
     }

@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 use std::{io, ptr};
 
 use dpdk_sys::rte_mempool;
@@ -15,6 +16,8 @@ use crate::lock;
 
 /// Made before any port starts: 40 ms of full frames at 10 Gbit/s.
 const FIRST_MBUFS: u32 = 32_768;
+/// Captures of this size cannot fill half of those, since a frame takes 32 bytes of one at least.
+const SHORT_CAPTURES_BYTES: u64 = 16 * FIRST_MBUFS as u64;
 const STEP_MBUFS: u32 = 1024;
 
 struct Shared {
@@ -91,6 +94,13 @@ impl Growth {
         let own = Arc::clone(&shared);
         let thread = thread::Builder::new().name("weir-pool".into()).spawn(move || own.grow())?;
         Ok((pool, Self { shared, thread: Some(thread) }))
+    }
+
+    /// net_pcap reads faster than the pool grows, and loses a frame for which there is no mbuf.
+    pub(super) fn make_room_for(&self, captures_bytes: u64) {
+        while captures_bytes > SHORT_CAPTURES_BYTES && *lock(&self.shared.made) < self.shared.size {
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 
     /// `count_free`, and the mbufs that are still to be made.

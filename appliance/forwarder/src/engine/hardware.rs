@@ -1,5 +1,7 @@
 //! Starts DPDK and opens the configuration's ports.
 
+use std::fs;
+
 use anyhow::Result;
 use weir_files::config::Device;
 use weir_files::config::{Config, PortConfig};
@@ -124,6 +126,8 @@ impl Hardware {
         let eal = Eal::start(&settings)?;
         let pool =
             Pool::create(&eal, settings.mbufs, settings.mbuf_frame_bytes, numa_node(config))?;
+        let captures = settings.devices.iter().flat_map(Device::captures);
+        pool.make_room_for(captures.filter_map(|path| Some(fs::metadata(path).ok()?.len())).sum());
         Ok(Self { ports: Vec::new(), pool, eal })
     }
 }

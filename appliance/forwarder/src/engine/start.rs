@@ -53,9 +53,8 @@ impl FirstSubscribers {
         let files = settings.file.iter().chain(&settings.network).chain([&store]);
         let bytes: u64 = files.filter_map(|file| Some(fs::metadata(file).ok()?.len())).sum();
         // A capture waits for weir, so nothing is lost by loading first. An endless one stands for a wire.
-        let is_capture = |port: &PortConfig| {
-            let device = port.device.to_string();
-            device.contains(",rx_pcap=") && !device.contains(",infinite_rx=1")
+        let is_capture = |PortConfig { device, .. }: &PortConfig| {
+            device.captures().next().is_some() && device.argument("infinite_rx") != Some("1")
         };
         if bytes <= SHORT_LIST_BYTES || config.ports.values().any(is_capture) {
             return None;
