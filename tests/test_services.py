@@ -146,24 +146,38 @@ def test_a_stopped_one_costs_no_packet_and_is_replaced(island, folder):
         assert dscp(island) == EF
 
 
+def kill_and_take_its_port(running, pid, holder):
+    """The forwarder is stopped meanwhile, so the next process can have no port for its metrics."""
+    running.process.send_signal(signal.SIGSTOP)
+    try:
+        os.waitid(os.P_PID, running.process.pid, os.WSTOPPED)
+        os.kill(pid, signal.SIGKILL)
+        wait_for("the port", lambda: f":{running.port} " not in run("ss", "-ltn"))
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", running.port))
+        holder.listen()
+    finally:
+        running.process.send_signal(signal.SIGCONT)
+
+
 @pytest.mark.parametrize("comes_back", [True, False], ids=["back", "kept down"])
 def test_its_routes_go_after_the_stale_time(island, folder, comes_back):
-    with island.weir(folder, CLASSES + UNSIGNED_BGP.replace('"10min"', '"1s"')) as running:
+    config = CLASSES + UNSIGNED_BGP.replace('"10min"', '"1s"')
+    with island.weir(folder, config) as running, socket.socket() as port_holder:
         with announcing((60, 1), FIRST):
             wait_for_dscp(island, EF)
-            if not comes_back:
-                # The next process can have no port for its metrics.
-                run("ip", "address", "flush", "dev", "lo")
-                run("ip", "address", "add", "192.0.2.200/32", "dev", "lo")
             pid, ended = wait_for_services(running), time.monotonic()
-            os.kill(pid, signal.SIGKILL)
+            if comes_back:
+                os.kill(pid, signal.SIGKILL)
+            else:
+                kill_and_take_its_port(running, pid, port_holder)
             wait_for_dscp(island, 0)
             assert time.monotonic() - ended >= 1
         wait_for("the hold to end", lambda: not services(running)["holds_routes"])
         if not comes_back:
             wait_for("a failed start", lambda: "did not start" in services(running)["last_error"])
             assert "THE SERVICES PROCESS IS DOWN" in running.command("status").stdout
-            run("ip", "address", "add", "127.0.0.1/8", "dev", "lo")
+            port_holder.close()
         wait_for("it to be back", lambda: services(running)["state"] == "running")
         assert running.get("/healthz") == "ok\n"
 
